@@ -1,0 +1,28 @@
+cmake_minimum_required(VERSION 3.25)
+
+# GCC 12 miscompiles temporaries that live across a co_await.
+if(NOT CMAKE_CXX_COMPILER AND NOT DEFINED ENV{CXX})
+  find_program(CMAKE_CXX_COMPILER NAMES clang++-19 clang++ REQUIRED)
+endif()
+project(covey VERSION 0.1.0 LANGUAGES CXX)
+
+include(cmake/Toolchain.cmake)
+include(cmake/Dependencies.cmake)
+include(cmake/PrecompiledHeaders.cmake)
+include(cmake/Targets.cmake)
+enable_testing()
+
+# Lowest floor first. A folder links only folders that come before it.
+foreach(folder
+    base proto
+    model disk rpc tokens
+    volume
+    mds mdc
+    fuse offline
+    node
+    cli
+    tests bench)
+  if(EXISTS ${PROJECT_SOURCE_DIR}/${folder}/CMakeLists.txt)
+    add_subdirectory(${folder})
+  endif()
+endforeach()

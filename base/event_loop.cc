@@ -1,0 +1,120 @@
+#include "base/event_loop.h"
+
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+
+#include <array>
+
+#include "base/status.h"
+
+namespace covey {
+namespace {
+
+// Callbacks post more callbacks. Descriptors get a turn after this many rounds.
+constexpr int kRoundsPerPoll = 16;
+constexpr int kEventsPerPoll = 32;
+
+}  // namespace
+
+EventLoop::EventLoop()
+    : epoll_(epoll_create1(EPOLL_CLOEXEC)),
+      wake_(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) {
+  COVEY_CHECK(epoll_.valid() && wake_.valid());
+  std::random_device entropy;
+  std::seed_seq seed{entropy(), entropy(), entropy(), entropy()};
+  random_.seed(seed);
+  Watch(wake_.get(), [this] {
+    eventfd_t count = 0;
+    eventfd_read(wake_.get(), &count);
+  });
+}
+
+void EventLoop::Post(Callback callback) {
+  std::unique_lock lock(mutex_);
+  posted_.push_back(std::move(callback));
+  if (!std::exchange(asleep_, false)) return;
+  // Once the lock is released, the loop may stop and be destroyed.
+  eventfd_write(wake_.get(), 1);
+}
+
+void EventLoop::PostAfter(Duration delay, Callback callback) {
+  timers_.emplace(Now() + delay, std::move(callback));
+}
+
+Instant EventLoop::Now() const { return std::chrono::steady_clock::now(); }
+
+Duration EventLoop::WallTime() const {
+  return std::chrono::system_clock::now().time_since_epoch();
+}
+
+uint64_t EventLoop::Next() { return random_(); }
+
+void EventLoop::Watch(int fd, Callback on_readable) {
+  epoll_event event = {.events = EPOLLIN, .data = {.fd = fd}};
+  COVEY_CHECK(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, fd, &event) == 0);
+  watched_[fd] = std::make_shared<Callback>(std::move(on_readable));
+}
+
+void EventLoop::Unwatch(int fd) {
+  if (watched_.erase(fd) > 0) {
+    epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, fd, nullptr);
+  }
+}
+
+void EventLoop::Run() {
+  for (stopped_ = false;; Poll()) {
+    RunTimers();
+    RunPosted();
+    if (stopped_) return;
+  }
+}
+
+void EventLoop::Stop() {
+  Post([this] { stopped_ = true; });
+}
+
+void EventLoop::RunPosted() {
+  std::vector<Callback> due;
+  for (int round = 0; round < kRoundsPerPoll && !stopped_; round++) {
+    {
+      const std::scoped_lock lock(mutex_);
+      if (posted_.empty()) return;
+      due.swap(posted_);
+    }
+    for (Callback& callback : due) std::exchange(callback, nullptr)();
+    due.clear();
+  }
+}
+
+void EventLoop::RunTimers() {
+  const Instant now = Now();
+  while (!timers_.empty() && timers_.begin()->first <= now) {
+    timers_.extract(timers_.begin()).mapped()();
+  }
+}
+
+void EventLoop::Poll() {
+  Duration wait = timers_.empty() ? 1h : timers_.begin()->first - Now();
+  {
+    const std::scoped_lock lock(mutex_);
+    asleep_ = posted_.empty() && wait > 0s;
+    if (!asleep_) wait = 0s;
+  }
+  const timespec timeout = {wait / 1s, (wait % 1s).count()};
+  std::array<epoll_event, kEventsPerPoll> events;
+  const int count = epoll_pwait2(epoll_.get(), events.data(), kEventsPerPoll,
+                                 &timeout, nullptr);
+  COVEY_CHECK(count >= 0 || errno == EINTR);
+  {
+    const std::scoped_lock lock(mutex_);
+    asleep_ = false;
+  }
+  for (int i = 0; i < count; i++) {
+    const auto it = watched_.find(events[i].data.fd);
+    if (it == watched_.end()) continue;
+    const std::shared_ptr<Callback> callback = it->second;
+    (*callback)();
+  }
+}
+
+}  // namespace covey

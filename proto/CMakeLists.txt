@@ -1,0 +1,1 @@
+covey_proto(metadata)

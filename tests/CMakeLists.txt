@@ -1,0 +1,7 @@
+if(COVEY_TESTS)
+  foreach(folder support sim crash cluster fuzz)
+    if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
+      add_subdirectory(${folder})
+    endif()
+  endforeach()
+endif()
