@@ -17,6 +17,7 @@ foreach(folder
     base proto
     model disk rpc tokens
     volume
+    mds/store
     mds mdc
     fuse offline
     node

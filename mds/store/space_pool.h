@@ -2,8 +2,11 @@
 
 #include <cstdint>
 #include <mutex>
+#include <utility>
 #include <vector>
 
+#include "absl/container/btree_map.h"
+#include "absl/container/btree_set.h"
 #include "base/range_set.h"
 
 namespace covey::mds {
@@ -17,15 +20,22 @@ class SpacePool {
   void Exclude(Range blocks);
 
   // Takes up to `length_blocks` in at most `max_runs` runs, the longest that
-  // there are, and leaves at least `floor_blocks` behind.
+  // there are, and leaves at least `floor_blocks` behind. What fits in one run
+  // comes from the start of the shortest such run, which spares the long ones.
   std::vector<Range> Take(uint64_t length_blocks, size_t max_runs,
                           uint64_t floor_blocks = 0);
 
   uint64_t total_blocks() const;
 
  private:
+  void Insert(Range run);
+  void Erase(Range run);
+
   mutable std::mutex mutex_;  // Guards the rest.
-  RangeSet blocks_;
+  // The same runs twice. They neither overlap nor touch.
+  absl::btree_map<uint64_t, uint64_t> begin_by_end_;
+  absl::btree_set<std::pair<uint64_t, uint64_t>> length_and_begin_;
+  uint64_t total_blocks_ = 0;
 };
 
 }  // namespace covey::mds

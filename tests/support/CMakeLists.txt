@@ -2,4 +2,4 @@
 file(GLOB sources CONFIGURE_DEPENDS *.cc)
 add_library(covey_testing STATIC ${sources})
 covey_configure(covey_testing ${COVEY_TEST_PCH})
-target_link_libraries(covey_testing PUBLIC covey_base GTest::gmock)
+target_link_libraries(covey_testing PUBLIC covey_base covey_store GTest::gmock)

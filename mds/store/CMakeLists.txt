@@ -1,0 +1,1 @@
+covey_folder(store PUBLIC covey_base)
