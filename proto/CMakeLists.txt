@@ -1,1 +1,3 @@
 covey_proto(metadata)
+covey_proto(rpc)
+covey_proto(disk)

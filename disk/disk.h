@@ -1,0 +1,96 @@
+// A disk as this host sees it: its sectors, its identity and its locks.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "base/event_loop.h"
+#include "base/range_set.h"
+#include "base/status.h"
+#include "disk/block_device.h"
+
+namespace covey::disk {
+
+struct DiskInfo {
+  std::string path;  // As it was given.
+  // "wwid:...", "dm:..." or "serial:...", or empty. Images and loop devices
+  // have none, because nothing tells an image that was moved from a copy.
+  std::string device_id;
+  // The file that holds the data of an image or a loop device, or empty.
+  std::string image_path;
+  // Whether that file is on a filesystem that no other host can mount.
+  bool is_local_image = false;
+  bool is_partition = false;
+  // The sector size in which other tools read its partition table.
+  uint32_t table_sector_bytes = 512;
+  // False if what lies beneath a loop device or a partition could not be
+  // opened. A process that came by another path then does not see our locks,
+  // nor we its, so a free lock is no proof of anything.
+  bool locks_cover_all_paths = true;
+};
+
+struct IoCounters {
+  uint64_t reads = 0;
+  uint64_t writes = 0;
+  uint64_t flushes = 0;
+  uint64_t read_bytes = 0;
+  uint64_t written_bytes = 0;
+};
+
+// What libblkid recognises.
+struct Contents {
+  struct Partition {
+    Range bytes;
+    std::string type;  // A GUID in lower case, in a GPT.
+  };
+
+  std::string signature;  // "ext4", "LVM2_member", ... or empty.
+  std::string table;      // "gpt", "dos", ... or empty.
+  std::vector<Partition> partitions;
+};
+
+enum class LockMode : uint8_t { kShared, kExclusive };
+
+// After a flush has failed, every write and flush fails: what was lost is not
+// known. Destruction waits for all requests, and then releases the locks.
+class Disk : public BlockDevice {
+ public:
+  virtual const DiskInfo& info() const = 0;
+  virtual const IoCounters& counters() const = 0;
+
+  // Looks for other software's signatures in `bytes`. Blocks the thread.
+  virtual StatusOr<Contents> Probe(Range bytes) = 0;
+
+  // Advisory locks among the processes of one host. A lock lasts until this
+  // object is destroyed or, if the process dies, until its last I/O has ended.
+  // Fails with EBUSY if another Disk holds a lock that conflicts.
+  // Requires: this Disk holds no lock in `bytes`.
+  virtual Status TryLock(Range bytes, LockMode mode) = 0;
+  // Whether another Disk, in this process or not, holds a lock in `bytes`.
+  virtual StatusOr<bool> IsLocked(Range bytes) = 0;
+};
+
+struct DiskOptions {
+  // Writes fail, and so do exclusive locks.
+  bool read_only = false;
+  // Fails with EBUSY if the kernel uses the disk: for a mount, swap, RAID or
+  // the device mapper, and also through a loop device.
+  bool refuse_if_held = false;
+  // If false, or if the system forbids io_uring, threads do the I/O.
+  bool use_io_uring = true;
+};
+
+// Opens an image file or a block device for direct I/O. The disk belongs to
+// `loop`, which must outlive it: open, use and destroy it on that thread, or
+// while the loop is not running. Errors name the path.
+StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
+                                         const std::string& path,
+                                         const DiskOptions& options = {});
+
+// Whether two values of DiskInfo::device_id are known to name different
+// devices. Hosts that get different kinds of identifier cannot tell.
+bool AreDifferentDevices(std::string_view a, std::string_view b);
+
+}  // namespace covey::disk

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "base/range_set.h"
+#include "disk/block_device.h"
+
+namespace covey::disk {
+
+// A range of another device, which must outlive it. No request gets outside.
+class Window final : public BlockDevice {
+ public:
+  // Requires: `bytes` is whole sectors of `device`.
+  Window(BlockDevice& device, Range bytes);
+
+  Range bytes() const { return bytes_; }
+
+  uint64_t size_bytes() const override { return bytes_.length(); }
+  uint32_t sector_bytes() const override { return device_.sector_bytes(); }
+  Future<Status> Read(uint64_t offset_bytes, Buffer into) override;
+  Future<Status> Write(uint64_t offset_bytes,
+                       std::vector<Buffer> parts) override;
+  Future<Status> Flush() override { return device_.Flush(); }
+
+ private:
+  BlockDevice& device_;
+  const Range bytes_;
+};
+
+// Fails with EIO unless `parts` at `offset_bytes` are aligned and in `device`.
+Status CheckRequest(const BlockDevice& device, uint64_t offset_bytes,
+                    std::span<const Buffer> parts);
+
+}  // namespace covey::disk
