@@ -50,8 +50,8 @@ inline std::string MessageOf(const Status& status) {
 #define COVEY_JOIN(a, b) COVEY_JOIN_TOKENS(a, b)
 #define COVEY_IF_ERROR(leave, ...)                                 \
   do {                                                             \
-    if (::absl::Status failure_ = (__VA_ARGS__); !failure_.ok()) { \
-      leave failure_;                                              \
+    if (::absl::Status if_error = (__VA_ARGS__); !if_error.ok()) { \
+      leave if_error;                                              \
     }                                                              \
   } while (false)
 #define COVEY_ASSIGN_OR(leave, result, target, ...)   \
