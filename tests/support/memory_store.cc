@@ -101,7 +101,7 @@ MemoryStore::Contents MemoryStore::AfterCrash() const {
 }
 
 Status MemoryStore::health() const {
-  return abandoned_ ? PosixError(EIO, "the store was abandoned") : failure_;
+  return abandoned_ ? PosixError(EIO, "the store was abandoned") : error_;
 }
 
 }  // namespace covey::testing

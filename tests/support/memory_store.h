@@ -41,7 +41,7 @@ class MemoryStore final : public mds::Store {
   // of the rest. Give it to a new MemoryStore.
   Contents AfterCrash() const;
   // Makes every call and pending Sync fail, as a disk error does.
-  void Fail(const Status& error) { failure_.Update(error); }
+  void Fail(const Status& error) { error_.Update(error); }
   // Lets `batches` more be applied, and then fails.
   void FailAfter(uint64_t batches) { last_batch_ = applied_ + batches; }
 
@@ -55,7 +55,7 @@ class MemoryStore final : public mds::Store {
   uint64_t applied_ = 0;
   uint64_t last_batch_ = UINT64_MAX;
   Instant last_sync_due_;
-  Status failure_;
+  Status error_;
   std::atomic<bool> abandoned_ = false;
   Scope scope_;
 };
