@@ -1,3 +1,4 @@
 covey_proto(metadata)
 covey_proto(rpc)
 covey_proto(disk)
+covey_proto(store)

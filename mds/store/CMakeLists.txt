@@ -1,1 +1,5 @@
-covey_folder(store PUBLIC covey_base)
+find_package(ZLIB REQUIRED)
+covey_folder(store
+  PUBLIC covey_base
+  PRIVATE covey_store_proto ${ROCKSDB_LIBRARY} ZLIB::ZLIB
+  TEST_LINKS covey_store_proto)

@@ -1,0 +1,177 @@
+#include "mds/store/volume_store.h"
+
+#include <rocksdb/db.h>
+#include <rocksdb/env.h>
+#include <rocksdb/write_batch.h>
+
+#include <cerrno>
+#include <optional>
+#include <string>
+#include <utility>
+
+#include "base/log.h"
+#include "mds/store/blocking_volume.h"
+#include "mds/store/file_layer.h"
+#include "mds/store/group_commit.h"
+#include "mds/store/rocks_env.h"
+#include "mds/store/rocks_options.h"
+
+namespace covey::mds {
+namespace store {
+namespace {
+
+// Each sync takes at least a block of log, which RocksDB does not count. So the
+// store itself starts a new log at the first of these lengths, and holds up
+// syncs until the old ones are gone at the second.
+constexpr uint64_t kLogBlocks = BlocksFor(3 * kMiB) - 16;
+constexpr uint64_t kAllLogsBlocks = BlocksFor(6 * kMiB);
+
+class VolumeStore final : public Store {
+ public:
+  VolumeStore(volume::Volume& volume, Executor& volume_executor,
+              const StoreOptions& options)
+      : options_(options),
+        volume_(volume, volume_executor),
+        files_(volume_),
+        env_(NewRocksEnv(files_, options.read_only)) {}
+
+  Status Format() {
+    RETURN_IF_ERROR(files_.StartEmpty());
+    RETURN_IF_ERROR(OpenDatabase(/*create=*/true));
+    return Check(db_->Close());
+  }
+
+  Status Open(Executor& executor) {
+    // The last writer may have died between a write and its flush. What is read
+    // here must not vanish in a power cut once other blocks depend on it.
+    if (!options_.read_only) RETURN_IF_ERROR(volume_.WriteAndFlush({}));
+    RETURN_IF_ERROR(files_.Load());
+    RETURN_IF_ERROR(OpenDatabase(/*create=*/false));
+    if (options_.read_only) return OkStatus();
+    syncs_.emplace(
+        executor, [this] { return CheckWrite(db_->FlushWAL(/*sync=*/true)); },
+        [this] { ShortenLog(); });
+    return OkStatus();
+  }
+
+  StatusOr<std::optional<std::string>> Get(std::string_view key) override {
+    std::string value;
+    const rocksdb::Status status = db_->Get({}, key, &value);
+    if (status.IsNotFound()) {
+      RETURN_IF_ERROR(volume_.health());
+      return std::optional<std::string>();
+    }
+    RETURN_IF_ERROR(Check(status));
+    return std::optional(std::move(value));
+  }
+
+  Status Scan(std::string_view begin, std::string_view end,
+              Visitor visit) override {
+    RETURN_IF_ERROR(volume_.health());
+    if (begin >= end) return OkStatus();
+    const rocksdb::Slice bound = end;
+    rocksdb::ReadOptions options;
+    options.iterate_upper_bound = &bound;
+    const std::unique_ptr<rocksdb::Iterator> next(db_->NewIterator(options));
+    for (next->Seek(begin); next->Valid(); next->Next()) {
+      if (!visit(next->key().ToStringView(), next->value().ToStringView())) {
+        break;
+      }
+    }
+    return Check(next->status());
+  }
+
+  Status Apply(const Batch& batch) override {
+    if (options_.read_only) {
+      return PosixError(EROFS, "the metadata store is open read-only");
+    }
+    RETURN_IF_ERROR(volume_.health());
+    rocksdb::WriteBatch changes;
+    for (const auto& [key, value] : batch.changes()) {
+      const rocksdb::Status added =
+          value ? changes.Put(key, *value) : changes.Delete(key);
+      if (!added.ok()) return CheckWrite(added);
+    }
+    return CheckWrite(db_->Write({}, &changes));
+  }
+
+  Future<Status> Sync() override {
+    return syncs_ ? syncs_->Request() : Ready(volume_.health());
+  }
+
+  void ShareSpace(std::shared_ptr<SpacePool> pool) override {
+    files_.ShareSpace(std::move(pool));
+  }
+  RangeSet OwnedBlocks() const override { return files_.OwnedBlocks(); }
+  uint64_t HeadroomBlocks() const override { return files_.HeadroomBlocks(); }
+
+  void Abandon() override {
+    volume_.Fail(PosixError(EIO, "the metadata store was abandoned"))
+        .IgnoreError();
+  }
+
+ private:
+  Status OpenDatabase(bool create) {
+    rocksdb::Options options = RocksOptions(*env_, options_.cache_bytes);
+    options.create_if_missing = create;
+    rocksdb::DB* db = nullptr;
+    const rocksdb::Status status =
+        options_.read_only
+            ? rocksdb::DB::OpenForReadOnly(options, kDirectory, &db)
+            : rocksdb::DB::Open(options, kDirectory, &db);
+    db_.reset(db);
+    return Check(status);
+  }
+
+  void ShortenLog() {
+    const FileLayer::LogBlocks blocks = files_.log_blocks();
+    if (blocks.newest < kLogBlocks) return;
+    rocksdb::FlushOptions options;
+    options.wait = blocks.all >= kAllLogsBlocks;
+    options.allow_write_stall = true;
+    // The next Apply or Sync reports a failure.
+    CheckWrite(db_->Flush(options)).IgnoreError();
+  }
+
+  // Prefers the first cause to what RocksDB made of it.
+  Status Check(const rocksdb::Status& status) const {
+    RETURN_IF_ERROR(volume_.health());
+    if (status.ok()) return OkStatus();
+    // RocksDB passes on the layer's own messages as I/O errors.
+    if (status.IsIOError() && !status.IsPathNotFound() && status.getState()) {
+      return absl::DataLossError(Printable(status.getState()));
+    }
+    return Damaged(Printable(status.ToString()));
+  }
+
+  Status CheckWrite(const rocksdb::Status& status) {
+    const Status result = Check(status);
+    return result.ok() ? result : volume_.Fail(result);
+  }
+
+  const StoreOptions options_;
+  BlockingVolume volume_;
+  FileLayer files_;
+  const std::unique_ptr<rocksdb::Env> env_;
+  std::unique_ptr<rocksdb::DB> db_;  // Closing it syncs the log.
+  std::optional<GroupCommit> syncs_;
+};
+
+}  // namespace
+}  // namespace store
+
+Status FormatStore(volume::Volume& volume, Executor& volume_executor) {
+  return store::VolumeStore(volume, volume_executor, {}).Format();
+}
+
+StatusOr<std::unique_ptr<Store>> OpenStore(volume::Volume& volume,
+                                           Executor& volume_executor,
+                                           Executor& own_executor,
+                                           const StoreOptions& options) {
+  auto opened =
+      std::make_unique<store::VolumeStore>(volume, volume_executor, options);
+  RETURN_IF_ERROR(opened->Open(own_executor));
+  return opened;
+}
+
+}  // namespace covey::mds
