@@ -71,6 +71,8 @@ class Endpoint final : public Transport {
  private:
   class Core;
 
+  explicit Endpoint(std::unique_ptr<Core> core);
+
   std::unique_ptr<Core> core_;
 };
 

@@ -1,0 +1,292 @@
+#include "rpc/call.h"
+
+#include <grpc/grpc.h>
+#include <grpc/support/log.h>
+#include <grpcpp/alarm.h>
+#include <grpcpp/create_channel.h>
+#include <grpcpp/generic/async_generic_service.h>
+#include <grpcpp/generic/generic_stub.h>
+#include <grpcpp/security/credentials.h>
+#include <grpcpp/security/server_credentials.h>
+#include <grpcpp/server.h>
+#include <grpcpp/server_builder.h>
+#include <pthread.h>
+
+#include <cerrno>
+#include <mutex>
+#include <thread>
+
+#include "absl/strings/match.h"
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "base/transport.h"
+
+namespace covey::rpc {
+namespace {
+
+constexpr std::string_view kMethodPrefix = "/covey.Node/";
+// The largest message of a channel, with room for its batch's framing.
+constexpr int kMaxGrpcMessageBytes = Channel::kMaxMessageBytes + 1024;
+
+// Every tag on a completion queue is one of these, and the poller deletes it.
+using Completion = absl::AnyInvocable<void(bool ok)>;
+void* Tag(Completion completion) {
+  return new Completion(std::move(completion));
+}
+
+void InitializeGrpc() {
+  static std::once_flag once;
+  std::call_once(once, [] {
+    // Failures reach our callers as statuses, and a port scan must not fill the
+    // log. What gRPC says before it aborts is kept.
+    gpr_set_log_function([](gpr_log_func_args* entry) {
+      if (absl::StrContains(entry->message, "assertion failed")) {
+        LogError("gRPC: %s:%d: %s", entry->file, entry->line, entry->message);
+      }
+    });
+    grpc_init();  // Never undone: a shutdown would wait for stopped peers.
+  });
+}
+
+std::string Flatten(grpc::ByteBuffer& buffer) {
+  std::string bytes;
+  std::vector<grpc::Slice> slices;
+  COVEY_CHECK(buffer.Dump(&slices).ok());
+  bytes.reserve(buffer.Length());
+  for (const grpc::Slice& slice : slices) {
+    bytes.append(reinterpret_cast<const char*>(slice.begin()), slice.size());
+  }
+  buffer.Clear();
+  return bytes;
+}
+
+// gRPC gives all these one code, and tells them apart only in its text.
+Status Explain(const grpc::Status& status, const std::string& address) {
+  const std::string& text = status.error_message();
+  if (absl::StrContains(text, "Connection refused")) {
+    return Annotate(PosixError(ECONNREFUSED), address);
+  }
+  if (absl::StrContains(text, "Ssl handshake failed")) {
+    return PosixError(EACCES, address + " is not a node of this cluster");
+  }
+  return PosixError(ECONNRESET, absl::StrCat("no connection to ", address, ": ",
+                                             text.empty() ? "closed" : text));
+}
+
+// What both ends of a call do alike.
+template <typename Context, typename ReaderWriter>
+class BasicCall : public Call {
+ public:
+  using ReadDone = absl::AnyInvocable<void(StatusOr<std::string>)>;
+
+  explicit BasicCall(grpc::CompletionQueue& queue) : queue_(queue) {}
+
+  void Read(ReadDone done) final {
+    stream_->Read(&incoming_,
+                  Tag([this, done = std::move(done)](bool ok) mutable {
+                    if (ok) {
+                      done(Flatten(incoming_));
+                    } else {
+                      ReportEnd(std::move(done));
+                    }
+                  }));
+  }
+
+  void Write(std::string bytes, Completion done) final {
+    const grpc::Slice slice(bytes);
+    stream_->Write(grpc::ByteBuffer(&slice, 1), Tag(std::move(done)));
+  }
+
+  void After(Duration delay, Callback callback) final {
+    alarm_.Set(&queue_, gpr_time_from_nanos(delay.count(), GPR_TIMESPAN),
+               Tag([run = std::move(callback)](bool) mutable { run(); }));
+  }
+
+  void Cancel() final {
+    context_.TryCancel();
+    alarm_.Cancel();
+  }
+
+ protected:
+  virtual void ReportEnd(ReadDone done) = 0;
+
+  grpc::CompletionQueue& queue_;
+  Context context_;
+  std::unique_ptr<ReaderWriter> stream_;
+
+ private:
+  grpc::ByteBuffer incoming_;
+  grpc::Alarm alarm_;
+};
+
+class DialledCall final
+    : public BasicCall<grpc::ClientContext,
+                       grpc::GenericClientAsyncReaderWriter> {
+ public:
+  DialledCall(grpc::CompletionQueue& queue,
+              const std::shared_ptr<grpc::Channel>& connection,
+              std::string address, const std::string& service)
+      : BasicCall(queue),
+        address_(std::move(address)),
+        method_(std::string(kMethodPrefix) + service) {
+    context_.set_initial_metadata_corked(true);  // So StartCall needs no tag.
+    stream_ =
+        grpc::GenericStub(connection).PrepareCall(&context_, method_, &queue);
+    stream_->StartCall(nullptr);
+  }
+
+ private:
+  void ReportEnd(ReadDone done) override {
+    stream_->Finish(&status_, Tag([this, done = std::move(done)](bool) mutable {
+      done(Explain(status_, address_));
+    }));
+  }
+
+  const std::string address_;
+  const std::string method_;
+  grpc::Status status_;
+};
+
+class AcceptedCall final
+    : public BasicCall<grpc::GenericServerContext,
+                       grpc::GenericServerAsyncReaderWriter> {
+ public:
+  using BasicCall::BasicCall;
+
+  void Await(grpc::AsyncGenericService& service,
+             grpc::ServerCompletionQueue& queue, Completion arrived) {
+    stream_ = std::make_unique<grpc::GenericServerAsyncReaderWriter>(&context_);
+    service.RequestCall(&context_, stream_.get(), &queue, &queue,
+                        Tag(std::move(arrived)));
+  }
+  const std::string& method() const { return context_.method(); }
+
+ private:
+  void ReportEnd(ReadDone done) override {
+    done(PosixError(ECONNRESET, "the connection to the other node broke"));
+  }
+};
+
+class GrpcEngine final : public CallEngine {
+ public:
+  // Does not listen if `address` is empty. The port is 0 if listening failed.
+  GrpcEngine(const Credentials& credentials, const std::string& address)
+      : client_credentials_(grpc::SslCredentials(
+            {.pem_root_certs = credentials.authority_pem,
+             .pem_private_key = credentials.private_key_pem,
+             .pem_cert_chain = credentials.certificate_pem})) {
+    grpc::ServerBuilder builder;
+    queue_ = builder.AddCompletionQueue();
+    if (!address.empty()) StartServer(builder, credentials, address);
+    poller_ = std::jthread([this] { Poll(); });
+  }
+
+  ~GrpcEngine() override {
+    {
+      const std::lock_guard lock(mutex_);
+      stopping_ = true;
+    }
+    if (server_) server_->Shutdown(gpr_inf_past(GPR_CLOCK_MONOTONIC));
+    queue_->Shutdown();
+  }
+
+  void Accept(Acceptor acceptor) override {
+    acceptor_ = std::move(acceptor);
+    AcceptNext();
+  }
+
+  std::unique_ptr<Call> Dial(const std::string& address,
+                             const std::string& service) override {
+    grpc::ChannelArguments arguments;
+    arguments.SetSslTargetNameOverride(kCertifiedHostName);
+    arguments.SetMaxReceiveMessageSize(kMaxGrpcMessageBytes);
+    // A pool of its own means a TCP connection, and a back-off, of its own.
+    arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
+    arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+    arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
+    arguments.SetInt(GRPC_ARG_ENABLE_CHANNELZ, 0);
+    arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
+    return std::make_unique<DialledCall>(
+        *queue_,
+        grpc::CreateCustomChannel("dns:///" + address, client_credentials_,
+                                  arguments),
+        address, service);
+  }
+
+  uint16_t port() const override { return static_cast<uint16_t>(port_); }
+
+ private:
+  void StartServer(grpc::ServerBuilder& builder, const Credentials& credentials,
+                   const std::string& address) {
+    grpc::SslServerCredentialsOptions tls(
+        GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);
+    tls.pem_root_certs = credentials.authority_pem;
+    tls.pem_key_cert_pairs.push_back(
+        {credentials.private_key_pem, credentials.certificate_pem});
+    builder.AddListeningPort(address, grpc::SslServerCredentials(tls), &port_);
+    builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
+    builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
+    builder.SetMaxReceiveMessageSize(kMaxGrpcMessageBytes);
+    builder.RegisterAsyncGenericService(&service_);
+    server_ = builder.BuildAndStart();
+  }
+
+  void AcceptNext() {
+    const std::lock_guard lock(mutex_);
+    if (stopping_) return;
+    auto call = std::make_unique<AcceptedCall>(*queue_);
+    AcceptedCall& waiting = *call;
+    waiting.Await(service_, *queue_,
+                  [this, call = std::move(call)](bool arrived) mutable {
+                    if (arrived) OnArrival(std::move(call));
+                  });
+  }
+
+  void OnArrival(std::unique_ptr<AcceptedCall> call) {
+    AcceptNext();
+    if (!call->method().starts_with(kMethodPrefix)) {
+      call->Cancel();
+      return;
+    }
+    std::string service = call->method().substr(kMethodPrefix.size());
+    acceptor_(std::move(service), std::move(call));
+  }
+
+  void Poll() {
+    pthread_setname_np(pthread_self(), "covey-rpc");
+    void* tag = nullptr;
+    bool ok = false;
+    while (queue_->Next(&tag, &ok)) {
+      const std::unique_ptr<Completion> completion(
+          static_cast<Completion*>(tag));
+      (*completion)(ok);
+    }
+  }
+
+  const std::shared_ptr<grpc::ChannelCredentials> client_credentials_;
+  Acceptor acceptor_;
+  std::mutex mutex_;  // Keeps an accept from starting after the shutdown.
+  bool stopping_ = false;
+  int port_ = 0;
+  grpc::AsyncGenericService service_;
+  std::unique_ptr<grpc::ServerCompletionQueue> queue_;
+  std::unique_ptr<grpc::Server> server_;
+  std::jthread poller_;
+};
+
+}  // namespace
+
+std::unique_ptr<CallEngine> CallEngine::Listen(const Credentials& credentials,
+                                               const std::string& address) {
+  InitializeGrpc();
+  auto engine = std::make_unique<GrpcEngine>(credentials, address);
+  return engine->port() == 0 ? nullptr : std::move(engine);
+}
+
+std::unique_ptr<CallEngine> CallEngine::DialOnly(
+    const Credentials& credentials) {
+  InitializeGrpc();
+  return std::make_unique<GrpcEngine>(credentials, "");
+}
+
+}  // namespace covey::rpc
