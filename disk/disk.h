@@ -89,6 +89,9 @@ StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
                                          const std::string& path,
                                          const DiskOptions& options = {});
 
+// Makes a sentence of an error that continues one, such as "is blank".
+Status AboutDisk(std::string_view path, const Status& status);
+
 // Whether two values of DiskInfo::device_id are known to name different
 // devices. Hosts that get different kinds of identifier cannot tell.
 bool AreDifferentDevices(std::string_view a, std::string_view b);

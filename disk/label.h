@@ -56,7 +56,7 @@ Task<StatusOr<FoundLabel>> FindLabel(Disk& disk);
 // Writes both copies durably, one after the other.
 Task<Status> WriteLabel(BlockDevice& area, Label label);
 
-// "an ext4 signature", "a dos partition table", or empty.
+// "a signature of type ext4", "a dos partition table", or empty.
 std::string Describe(const Contents& contents);
 
 }  // namespace covey::disk

@@ -60,7 +60,7 @@ class SlotTable {
   uint64_t OffsetOf(uint32_t slot, Part part) const;
   static std::string_view BlockOf(const Buffer& slots, uint32_t slot,
                                   Part part);
-  // Returns the slots before the first that is untouched.
+  // Returns the slots up to the last that is touched.
   Task<StatusOr<Buffer>> Scan();
   Task<StatusOr<Buffer>> ReadBlock(uint64_t offset_bytes);
   // Reads a block again while `is_whole` refuses it, a few times at most.

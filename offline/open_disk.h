@@ -37,6 +37,10 @@ struct OpenedDisk {
   // Rewrites those copies. Requires: no other node may write the registry, and
   // `registry` is current.
   Task<Status> Repair();
+  // A line for each damaged ballot, any of which stops elections. Repair blanks
+  // them, which may undo the last decision, so it requires Access::kExclusive.
+  Task<StatusOr<std::vector<std::string>>> CheckBallots(Runtime runtime,
+                                                        bool repair) const;
 
   std::unique_ptr<disk::Disk> disk;
   // What SlotTable, WriteRegistry and WriteLabel take.

@@ -1,0 +1,29 @@
+// What the kernel knows of a disk, and of the devices and files beneath it.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "base/unique_fd.h"
+#include "disk/disk.h"
+
+namespace covey::disk {
+
+// The whole disk of a partition, or the file of a loop device.
+struct Layer {
+  UniqueFd fd;
+  uint64_t offset_bytes = 0;  // Where in it the disk starts.
+};
+
+// Opens all that lies beneath `fd`, with the `access` of open(2), and records
+// in `info` what it learns.
+std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info);
+
+// The identifier in a whole disk's folder in sysfs. See DiskInfo::device_id.
+std::string ReadDeviceId(const std::string& folder);
+
+// Fails with EBUSY if the kernel holds a loop device, other than `own_fd`, that
+// is attached to `file_fd`.
+Status CheckLoopsIdle(int file_fd, int own_fd);
+
+}  // namespace covey::disk

@@ -1,0 +1,218 @@
+#include "disk/disk.h"
+
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+
+#include <cerrno>
+
+#include "absl/strings/str_cat.h"
+#include "base/log.h"
+#include "disk/device_stack.h"
+#include "disk/probe.h"
+#include "disk/request_queue.h"
+#include "disk/window.h"
+
+namespace covey::disk {
+namespace {
+
+struct Geometry {
+  uint64_t size_bytes = 0;
+  uint32_t sector_bytes = 0;
+};
+
+flock LockOn(const Layer& layer, Range bytes, int type) {
+  COVEY_CHECK(!bytes.empty());  // To fcntl, that would mean all the rest.
+  flock lock = {};
+  lock.l_type = static_cast<int16_t>(type);
+  lock.l_whence = SEEK_SET;
+  lock.l_start = static_cast<off_t>(layer.offset_bytes + bytes.begin);
+  lock.l_len = static_cast<off_t>(bytes.length());
+  return lock;
+}
+
+// An image file or a block device. Its locks are on the descriptor that does
+// the I/O, and on the same bytes of every layer beneath, where they meet those
+// of processes that came by another path.
+class LocalDisk final : public Disk {
+ public:
+  // The first of `layers` is the disk itself.
+  LocalDisk(DiskInfo info, Geometry geometry, std::vector<Layer> layers,
+            std::unique_ptr<IoEngine> engine)
+      : info_(std::move(info)),
+        geometry_(geometry),
+        layers_(std::move(layers)),
+        queue_(Printable(info_.path), std::move(engine)) {}
+
+  uint64_t size_bytes() const override { return geometry_.size_bytes; }
+  uint32_t sector_bytes() const override { return geometry_.sector_bytes; }
+  const DiskInfo& info() const override { return info_; }
+  const IoCounters& counters() const override { return queue_.counters(); }
+
+  Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
+    Status valid = CheckRequest(*this, offset_bytes, {&into, 1});
+    if (!valid.ok()) return Ready(std::move(valid));
+    return queue_.Read(offset_bytes, std::move(into));
+  }
+
+  Future<Status> Write(uint64_t offset_bytes,
+                       std::vector<Buffer> parts) override {
+    Status valid = CheckRequest(*this, offset_bytes, parts);
+    if (!valid.ok()) return Ready(std::move(valid));
+    return queue_.Write(offset_bytes, std::move(parts));
+  }
+
+  Future<Status> Flush() override { return queue_.Flush(); }
+
+  StatusOr<Contents> Probe(Range bytes) override {
+    return ProbeFile(layers_.front().fd.get(), bytes, info_.table_sector_bytes);
+  }
+
+  Status TryLock(Range bytes, LockMode mode) override {
+    Status locked =
+        SetLocks(bytes, mode == LockMode::kShared ? F_RDLCK : F_WRLCK);
+    if (!locked.ok()) SetLocks(bytes, F_UNLCK).IgnoreError();
+    return locked;
+  }
+
+  StatusOr<bool> IsLocked(Range bytes) override {
+    for (const Layer& layer : layers_) {
+      flock lock = LockOn(layer, bytes, F_WRLCK);
+      if (fcntl(layer.fd.get(), F_OFD_GETLK, &lock) != 0) {
+        return SystemError("cannot be tested for locks");
+      }
+      if (lock.l_type != F_UNLCK) return true;
+    }
+    return false;
+  }
+
+ private:
+  Status SetLocks(Range bytes, int type) {
+    for (const Layer& layer : layers_) {
+      const flock lock = LockOn(layer, bytes, type);
+      if (fcntl(layer.fd.get(), F_OFD_SETLK, &lock) == 0) continue;
+      return errno == EAGAIN || errno == EACCES
+                 ? PosixError(EBUSY, "is locked by another process")
+                 : SystemError("cannot be locked");
+    }
+    return OkStatus();
+  }
+
+  const DiskInfo info_;
+  const Geometry geometry_;
+  const std::vector<Layer> layers_;
+  RequestQueue queue_;
+};
+
+StatusOr<UniqueFd> OpenDirect(const std::string& path, int access,
+                              bool refuse_if_held) {
+  // Opening a FIFO would block, and opening a character device can act on it.
+  struct stat about = {};
+  if (stat(path.c_str(), &about) != 0) {
+    return errno == ENOENT
+               ? PosixError(ENOENT,
+                            "does not exist; name a block device or an image")
+               : SystemError("cannot be opened");
+  }
+  if (S_ISDIR(about.st_mode)) {
+    return PosixError(EISDIR,
+                      "is a directory; name a block device or an image");
+  }
+  if (!S_ISBLK(about.st_mode) && !S_ISREG(about.st_mode)) {
+    return PosixError(ENOTBLK, "is neither a block device nor an image file");
+  }
+  const int claim = refuse_if_held && S_ISBLK(about.st_mode) ? O_EXCL : 0;
+  UniqueFd fd(open(path.c_str(), access | claim | O_DIRECT | O_CLOEXEC));
+  if (fd.valid()) return fd;
+  if (errno == EBUSY || errno == ETXTBSY) {
+    return PosixError(EBUSY,
+                      "is in use: it is mounted, or held by the kernel or "
+                      "another program; release it first");
+  }
+  if (errno == EINVAL) {
+    return PosixError(EINVAL,
+                      "is on a filesystem without direct I/O; move it to one "
+                      "such as ext4 or XFS");
+  }
+  return SystemError("cannot be opened");
+}
+
+uint32_t ImageSectorBytes(int fd) {
+  struct statx about = {};
+  if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &about) != 0 ||
+      (about.stx_mask & STATX_DIOALIGN) == 0) {
+    return kBlockBytes;  // Suits whatever the filesystem needs.
+  }
+  return std::max({512U, about.stx_dio_offset_align, about.stx_dio_mem_align});
+}
+
+StatusOr<Geometry> Measure(int fd, DiskInfo& info) {
+  struct stat about = {};
+  if (fstat(fd, &about) != 0) return SystemError("cannot be measured");
+  Geometry geometry;
+  if (S_ISREG(about.st_mode)) {
+    geometry = {static_cast<uint64_t>(about.st_size), ImageSectorBytes(fd)};
+  } else if (ioctl(fd, BLKGETSIZE64, &geometry.size_bytes) == 0 &&
+             ioctl(fd, BLKSSZGET, &geometry.sector_bytes) == 0) {
+    info.table_sector_bytes = geometry.sector_bytes;
+  } else {
+    return SystemError("cannot be measured");
+  }
+  if (geometry.sector_bytes > kBlockBytes) {
+    return PosixError(EINVAL,
+                      absl::StrCat("has sectors of ", geometry.sector_bytes,
+                                   " bytes; Covey needs 4096 or less"));
+  }
+  if (geometry.sector_bytes != 512) geometry.sector_bytes = kBlockBytes;
+  geometry.size_bytes = RoundDown(geometry.size_bytes, geometry.sector_bytes);
+  return geometry;
+}
+
+StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
+                                              const std::string& path,
+                                              const DiskOptions& options) {
+  const int access = options.read_only ? O_RDONLY : O_RDWR;
+  ASSIGN_OR_RETURN(UniqueFd owned,
+                   OpenDirect(path, access, options.refuse_if_held));
+  const int fd = owned.get();
+  DiskInfo info = {.path = path};
+  ASSIGN_OR_RETURN(const Geometry geometry, Measure(fd, info));
+
+  std::vector<Layer> layers = OpenLayers(fd, access, info);
+  std::vector<int> beneath;
+  beneath.reserve(layers.size());
+  for (const Layer& layer : layers) beneath.push_back(layer.fd.get());
+  layers.insert(layers.begin(), Layer{std::move(owned)});
+  if (options.refuse_if_held) {
+    RETURN_IF_ERROR(CheckLoopsIdle(layers.back().fd.get(), fd));
+  }
+
+  std::unique_ptr<IoEngine> engine;
+  if (options.use_io_uring) engine = NewUringEngine(loop, fd, beneath);
+  if (!engine) engine = NewThreadEngine(loop, fd);
+  return std::make_unique<LocalDisk>(std::move(info), geometry,
+                                     std::move(layers), std::move(engine));
+}
+
+}  // namespace
+
+StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
+                                         const std::string& path,
+                                         const DiskOptions& options) {
+  auto disk = OpenLocalDisk(loop, path, options);
+  if (!disk.ok()) return AboutDisk(path, disk.status());
+  return disk;
+}
+
+Status AboutDisk(std::string_view path, const Status& status) {
+  if (status.ok()) return status;
+  return PosixError(ErrnoOf(status),
+                    absl::StrCat(Printable(path), " ", status.message()));
+}
+
+bool AreDifferentDevices(std::string_view a, std::string_view b) {
+  return a != b && a.substr(0, a.find(':')) == b.substr(0, b.find(':'));
+}
+
+}  // namespace covey::disk

@@ -1,0 +1,109 @@
+#include "disk/request_queue.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <climits>
+
+#include "absl/strings/str_format.h"
+
+namespace covey::disk {
+namespace {
+
+constexpr uint64_t kMostTransferBytes = 8 * kMiB;
+
+std::vector<std::unique_ptr<Transfer>> Split(Transfer::Kind kind,
+                                             uint64_t offset_bytes,
+                                             const std::vector<Buffer>& parts) {
+  std::vector<std::unique_ptr<Transfer>> transfers;
+  uint64_t room_bytes = 0;
+  for (const Buffer& part : parts) {
+    for (size_t at = 0; at < part.size();) {
+      if (room_bytes == 0 || transfers.back()->vectors.size() == IOV_MAX) {
+        transfers.push_back(std::make_unique<Transfer>(kind, offset_bytes));
+        room_bytes = kMostTransferBytes;
+      }
+      const size_t count = std::min(part.size() - at, room_bytes);
+      transfers.back()->vectors.push_back({part.data() + at, count});
+      transfers.back()->memory.push_back(part);
+      at += count;
+      offset_bytes += count;
+      room_bytes -= count;
+    }
+  }
+  return transfers;
+}
+
+}  // namespace
+
+Future<Status> RequestQueue::Read(uint64_t offset_bytes, Buffer into) {
+  counters_.reads++;
+  counters_.read_bytes += into.size();
+  return Submit(Transfer::Kind::kRead, offset_bytes, {std::move(into)});
+}
+
+Future<Status> RequestQueue::Write(uint64_t offset_bytes,
+                                   std::vector<Buffer> parts) {
+  if (!flush_failure_.ok()) return Ready(flush_failure_);
+  counters_.writes++;
+  for (const Buffer& part : parts) counters_.written_bytes += part.size();
+  return Submit(Transfer::Kind::kWrite, offset_bytes, std::move(parts));
+}
+
+Future<Status> RequestQueue::Submit(Transfer::Kind kind, uint64_t offset_bytes,
+                                    std::vector<Buffer> parts) {
+  struct Request {
+    size_t unfinished = 0;
+    Status result;
+    Promise<Status> promise;
+  };
+  auto transfers = Split(kind, offset_bytes, parts);
+  if (transfers.empty()) return Ready(OkStatus());
+  const auto request = std::make_shared<Request>(transfers.size());
+  for (std::unique_ptr<Transfer>& transfer : transfers) {
+    transfer->done = [this, request, kind,
+                      at = transfer->offset_bytes](const Status& outcome) {
+      if (!outcome.ok()) {
+        request->result.Update(PosixError(
+            EIO, absl::StrFormat(
+                     "%s: %s at byte %d failed: %s", name_,
+                     kind == Transfer::Kind::kRead ? "a read" : "a write", at,
+                     outcome.message())));
+      }
+      if (--request->unfinished == 0) request->promise.Set(request->result);
+    };
+    engine_.Submit(std::move(transfer));
+  }
+  return request->promise.future();
+}
+
+// One flush runs at a time, because the kernel tells only one caller of an
+// error. Those that come meanwhile may cover later writes, and share the next.
+Future<Status> RequestQueue::Flush() {
+  if (!flush_failure_.ok()) return Ready(flush_failure_);
+  Future<Status> flushed = next_flush_.emplace_back().future();
+  if (!flushing_) StartFlush();
+  return flushed;
+}
+
+void RequestQueue::StartFlush() {
+  flushing_ = true;
+  counters_.flushes++;
+  auto transfer = std::make_unique<Transfer>(Transfer::Kind::kFlush);
+  transfer->done = [this, waiters = std::exchange(next_flush_, {})](
+                       const Status& outcome) {
+    flushing_ = false;
+    if (!outcome.ok()) {
+      flush_failure_ = PosixError(
+          EIO, absl::StrFormat("%s: a flush failed, so writes may be lost: %s",
+                               name_, outcome.message()));
+      for (const auto& waiter : std::exchange(next_flush_, {})) {
+        waiter.Set(flush_failure_);
+      }
+    }
+    for (const auto& waiter : waiters) waiter.Set(flush_failure_);
+    if (!next_flush_.empty()) StartFlush();
+  };
+  engine_.Submit(std::move(transfer));
+}
+
+}  // namespace covey::disk

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "disk/disk.h"
+#include "disk/io_engine.h"
+
+namespace covey::disk {
+
+// Turns the requests of a Disk into transfers for an engine, and counts them.
+// Destruction waits for all of them.
+class RequestQueue {
+ public:
+  // Errors start with `name`.
+  RequestQueue(std::string name, std::unique_ptr<IoEngine> engine)
+      : name_(std::move(name)), engine_(*engine), owned_(std::move(engine)) {}
+
+  Future<Status> Read(uint64_t offset_bytes, Buffer into);
+  Future<Status> Write(uint64_t offset_bytes, std::vector<Buffer> parts);
+  Future<Status> Flush();
+
+  const IoCounters& counters() const { return counters_; }
+
+ private:
+  Future<Status> Submit(Transfer::Kind kind, uint64_t offset_bytes,
+                        std::vector<Buffer> parts);
+  void StartFlush();
+
+  const std::string name_;
+  IoCounters counters_;
+  Status flush_failure_;
+  bool flushing_ = false;
+  std::vector<Promise<Status>> next_flush_;
+  // Completions use the engine while `owned_` is destroying it.
+  IoEngine& engine_;
+  const std::unique_ptr<IoEngine> owned_;
+};
+
+}  // namespace covey::disk

@@ -1,0 +1,1 @@
+covey_folder(volume PUBLIC covey_disk)
