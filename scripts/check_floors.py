@@ -22,11 +22,12 @@ OUTSIDE_THE_HOUSE = {"tests", "bench"}
 # Libraries that are slow to compile, and the one folder that may include each.
 CONFINED = {"grpc/": "rpc/", "grpcpp/": "rpc/", "rocksdb/": "mds/store/"}
 
+TEST_FILE = re.compile(r"[/_]test(ing)?[_.]")
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
 
 
 def is_test(path):
-    return path.endswith(("_test.cc", "testing.h"))
+    return TEST_FILE.search(path) is not None
 
 
 def objection(path, included):
