@@ -12,10 +12,10 @@ namespace covey::disk {
 // doubles with the first few attempts, which count from 0.
 inline Future<Done> BackOff(Runtime runtime, Instant attempt_began,
                             int attempt) {
-  constexpr int kMostDoublings = 3;
+  constexpr int kMostDoublings = 2;
   const Duration unit =
       std::clamp<Duration>(runtime.clock.Now() - attempt_began, 100us, 1s);
-  const Duration bound = unit * (4 << std::min(attempt, kMostDoublings));
+  const Duration bound = unit * (8 << std::min(attempt, kMostDoublings));
   return Sleep(runtime.executor, Duration(runtime.random.Below(bound.count())));
 }
 

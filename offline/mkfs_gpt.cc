@@ -35,9 +35,9 @@ Status Partition(int fd, uint32_t sector_bytes, Range bytes,
   RETURN_IF_ERROR(Check(fdisk_create_disklabel(context, "gpt")));
 
   const Owned<fdisk_parttype> type(
-      fdisk_label_get_parttype_from_string(fdisk_get_label(context, nullptr),
-                                           disk::kPartitionType),
+      fdisk_new_unknown_parttype(0, disk::kPartitionType),
       fdisk_unref_parttype);
+  COVEY_CHECK(type != nullptr);
   fdisk_partition_set_partno(entry.get(), 0);
   fdisk_partition_set_start(entry.get(), bytes.begin / sector_bytes);
   fdisk_partition_set_size(entry.get(), bytes.length() / sector_bytes);
