@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "absl/hash/hash.h"
 #include "absl/strings/str_format.h"
 #include "offline/fsck_passes.h"
 
@@ -56,6 +57,23 @@ Status MendByDeleting(Survey& survey, std::string_view kind,
   return survey.work.Mend(kind, About(directory, entry, fault), change);
 }
 
+// Looking up each record's twin takes a random read, so that is done only in
+// directories whose two tables hash differently.
+Status Weigh(Survey& survey, const ParsedKey& key, Record record) {
+  uint64_t& imbalance = survey.directories.at(key.id).imbalance;
+  const std::optional<proto::Entry> entry = Decode<proto::Entry>(record.value);
+  if (!entry) {
+    imbalance += absl::HashOf(record.key);
+  } else if (key.table == Table::kName) {
+    imbalance += absl::HashOf(std::string(key.name), entry->cookie(),
+                              entry->inode(), entry->type());
+  } else {
+    imbalance -=
+        absl::HashOf(entry->name(), key.number, entry->inode(), entry->type());
+  }
+  return OkStatus();
+}
+
 // Leaves the listing only if a name agrees with it.
 Status CheckListing(Survey& survey, const ParsedKey& key, Record record) {
   std::optional<proto::Entry> listed = Decode<proto::Entry>(record.value);
@@ -67,8 +85,9 @@ Status CheckListing(Survey& survey, const ParsedKey& key, Record record) {
         record.key);
   }
   listed->set_cookie(key.number);
-  uint64_t& next_cookie = survey.directories.at(key.id).next_cookie;
-  next_cookie = std::max(next_cookie, key.number + 1);
+  DirectoryTally& directory = survey.directories.at(key.id);
+  directory.next_cookie = std::max(directory.next_cookie, key.number + 1);
+  if (directory.imbalance == 0) return OkStatus();
 
   ASSIGN_OR_RETURN(
       const std::optional<proto::Entry> named,
@@ -171,7 +190,10 @@ Status CheckName(Survey& survey, const ParsedKey& key, Record record) {
     return survey.work.Drop(
         "bad-entry", About(key.id, entry, "cannot be decoded"), record.key);
   }
-  RETURN_IF_ERROR(CheckTwin(survey, key.id, entry));
+  if (survey.directories.at(key.id).imbalance != 0 ||
+      !IsGoodCookie(entry.cookie())) {
+    RETURN_IF_ERROR(CheckTwin(survey, key.id, entry));
+  }
   return CheckTarget(survey, key.id, std::move(entry));
 }
 
@@ -194,6 +216,12 @@ void DeleteEntry(uint64_t directory, const proto::Entry& entry,
 }
 
 Status CheckEntries(Survey& survey) {
+  for (const Table table : {Table::kListing, Table::kName}) {
+    RETURN_IF_ERROR(
+        survey.work.ForEach(table, [&](const ParsedKey& key, Record record) {
+          return Weigh(survey, key, record);
+        }));
+  }
   RETURN_IF_ERROR(survey.work.ForEach(
       Table::kListing, [&](const ParsedKey& key, Record record) {
         return CheckListing(survey, key, record);

@@ -43,6 +43,8 @@ struct DirectoryTally {
   uint64_t cookie = 0;  // Of its name in its parent.
   uint64_t entries = 0;
   uint64_t next_cookie = kFirstCookie;
+  // The hashes of its names less those of its listings: 0 if they agree.
+  uint64_t imbalance = 0;
   uint32_t subdirectories = 0;
 };
 

@@ -9,8 +9,9 @@ namespace covey::offline::fsck {
 namespace {
 
 // A store cannot be changed during a scan, so records are copied out this many
-// at a time.
-constexpr size_t kChunkRecords = 512;
+// at a time: enough for reading ahead to pay.
+constexpr size_t kChunkRecords = 16384;
+constexpr size_t kChunkBytes = 4 * kMiB;
 
 }  // namespace
 
@@ -36,13 +37,16 @@ Status Workspace::ForRange(std::string begin, const std::string& end,
                            Visitor visit) {
   while (begin < end) {
     std::map<std::string, std::optional<std::string>> chunk;
+    size_t bytes = 0;
+    bool full = false;
     RETURN_IF_ERROR(store_.Scan(
         begin, end, [&](std::string_view key, std::string_view value) {
           chunk.emplace_hint(chunk.end(), key, value);
-          return chunk.size() < kChunkRecords;
+          bytes += value.size();
+          full = chunk.size() == kChunkRecords || bytes >= kChunkBytes;
+          return !full;
         }));
-    std::string next =
-        chunk.size() < kChunkRecords ? end : chunk.rbegin()->first + '\0';
+    std::string next = full ? chunk.rbegin()->first + '\0' : end;
     for (auto changed = unapplied_.lower_bound(begin);
          changed != unapplied_.end() && changed->first < next; ++changed) {
       chunk[changed->first] = changed->second;
