@@ -43,6 +43,10 @@ class Buffer {
   bool empty() const { return size_ == 0; }
   std::span<char> span() const { return {data(), size_}; }
   std::string_view view() const { return {data(), size_}; }
+  // Whether it starts on a block boundary, as a slice need not.
+  bool aligned() const {
+    return reinterpret_cast<uintptr_t>(data()) % kBlockBytes == 0;
+  }
   // Whether another Buffer refers to any part of the same memory.
   bool shared() const { return data_.use_count() > 1; }
 

@@ -89,6 +89,13 @@ inline Future<Done> Sleep(Executor& executor, Duration delay) {
   return promise.future();
 }
 
+// Lets what has been posted so far run first.
+inline Future<Done> Yield(Executor& executor) {
+  const Promise<Done> promise;
+  executor.Post([promise] { promise.Set({}); });
+  return promise.future();
+}
+
 // Waits for every one of `futures`, and returns the first error.
 inline Task<Status> AwaitAll(std::vector<Future<Status>> futures) {
   Status result;

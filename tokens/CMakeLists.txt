@@ -1,0 +1,1 @@
+covey_folder(tokens PUBLIC covey_base absl::inlined_vector)
