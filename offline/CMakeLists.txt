@@ -1,3 +1,3 @@
 covey_folder(offline
-  PUBLIC covey_disk covey_metadata_proto covey_store covey_volume
+  PUBLIC covey_disk covey_mds covey_volume
   PRIVATE PkgConfig::fdisk)

@@ -1,0 +1,1 @@
+covey_folder(mds PUBLIC covey_model covey_session_proto covey_store covey_tokens)

@@ -1,0 +1,61 @@
+#include "mds/lease_table.h"
+
+namespace covey::mds {
+namespace {
+
+using std::chrono::milliseconds;
+
+constexpr Duration kPruneInterval = 2s;
+
+}  // namespace
+
+template <typename Visit>
+void LeaseTable::ForOthers(model::InodeId directory, ClientId changer,
+                           Visit visit) const {
+  const Instant now = clock_.Now();
+  for (auto it = table_.lower_bound({directory, 0});
+       it != table_.end() && it->first.first == directory; ++it) {
+    const ClientId client = it->first.second;
+    if (client != changer && it->second.expiry > now) {
+      visit(client, it->second.names, it->second.expiry - now);
+    }
+  }
+}
+
+void LeaseTable::Record(model::InodeId directory, ClientId client,
+                        const proto::NameLeases& leases) {
+  table_[{directory, client}] = {
+      clock_.Now() + milliseconds(leases.remaining_ms()), leases};
+  if (!timer_.pending()) timer_.Start(kPruneInterval, [this] { Prune(); });
+}
+
+void LeaseTable::Describe(ClientId changer, proto::Grant& grant) const {
+  ForOthers(
+      grant.inode(), changer,
+      [&](ClientId, const proto::NameLeases& names, Duration left) {
+        proto::NameLeases& leases = *grant.add_leases() = names;
+        leases.set_remaining_ms(std::chrono::ceil<milliseconds>(left).count());
+      });
+}
+
+Task<> LeaseTable::Revoke(ClientId changer, proto::Names names) {
+  proto::Question question;
+  *question.mutable_revoke_names() = names;
+  std::vector<Future<std::optional<proto::Answer>>> answers;
+  ForOthers(names.directory(), changer,
+            [&](ClientId client, const proto::NameLeases&, Duration left) {
+              if (const auto it = sessions_.find(client);
+                  it != sessions_.end()) {
+                answers.push_back(it->second->Ask(question, left));
+              }
+            });
+  for (auto& answer : answers) co_await answer;
+}
+
+void LeaseTable::Prune() {
+  const Instant now = clock_.Now();
+  std::erase_if(table_, [&](const auto& e) { return e.second.expiry <= now; });
+  if (!table_.empty()) timer_.Start(kPruneInterval, [this] { Prune(); });
+}
+
+}  // namespace covey::mds

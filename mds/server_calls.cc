@@ -1,0 +1,142 @@
+// The part of Server that answers calls.
+#include <algorithm>
+#include <cerrno>
+
+#include "base/log.h"
+#include "mds/server.h"
+
+namespace covey::mds {
+namespace {
+
+using Call = proto::Call;
+using enum tokens::Token;
+
+constexpr int kEntriesPerPage = 512;
+constexpr size_t kExtentsPerPage = 512;
+
+}  // namespace
+
+Task<> Server::Serve(SessionPtr session, Call call) {
+  if (call.has_wait_lock()) {
+    locks_.Wait(*session, call.id(), call.wait_lock());
+    co_return;
+  }
+  StatusOr<proto::Reply> reply = co_await Answer(session, call);
+  if (ErrnoOf(reply.status()) == EUCLEAN) {
+    LogError("%s", reply.status().message());
+  }
+  session->Reply(call.id(), std::move(reply));
+}
+
+Task<StatusOr<proto::Reply>> Server::Answer(SessionPtr session,
+                                            const Call& call) {
+  switch (call.kind_case()) {
+    case Call::kGetSpace:
+      co_return co_await services_->space.GetSpace(session, call.get_space());
+    case Call::kGetCredit:
+      co_return co_await services_->space.GetCredit(session);
+    case Call::kUsage:
+      co_return co_await services_->space.GetUsage();
+    case Call::kMapShared:
+      co_return co_await MapShared(*session, call.map_shared());
+    case Call::kTestLock:
+      co_return co_await locks_.Test(session, call.test_lock());
+    case Call::kTryLock:
+      co_return co_await locks_.Try(session, call.try_lock());
+    case Call::kRevokeNames:
+      co_await leases_.Revoke(session->id(), call.revoke_names());
+      co_return proto::Reply();
+    default:
+      co_return Read(*session, call);
+  }
+}
+
+StatusOr<proto::Reply> Server::Read(const Session& session, const Call& call) {
+  TokenService& tokens = services_->tokens;
+  proto::Reply reply;
+  switch (call.kind_case()) {
+    case Call::kLookup: {
+      ASSIGN_OR_RETURN(auto entry, records_.GetEntry(call.lookup().directory(),
+                                                     call.lookup().name()));
+      if (!entry) break;
+      tokens.OfferAttributes(session.id(), entry->inode());
+      *reply.mutable_entry() = *std::move(entry);
+      break;
+    }
+    case Call::kList: {
+      const Call::Page& page = call.list();
+      ASSIGN_OR_RETURN(
+          *reply.mutable_entries(),
+          records_.ListEntries(page.inode(), page.begin(), kEntriesPerPage));
+      if (!page.offer_tokens()) break;
+      for (const proto::Entry& entry : reply.entries().entries()) {
+        tokens.OfferAttributes(session.id(), entry.inode());
+      }
+      break;
+    }
+    case Call::kExtents: {
+      const Call::Page& page = call.extents();
+      ASSIGN_OR_RETURN(
+          *reply.mutable_extents(),
+          records_.ListExtents(page.inode(), page.begin(), kExtentsPerPage));
+      break;
+    }
+    case Call::kXattrs: {
+      ASSIGN_OR_RETURN(const auto xattrs, records_.GetXattrs(call.xattrs()));
+      reply.mutable_xattrs()->Add(xattrs.begin(), xattrs.end());
+      break;
+    }
+    case Call::kContains: {
+      ASSIGN_OR_RETURN(
+          const bool contains,
+          records_.Contains(call.contains().outer(), call.contains().inner()));
+      reply.set_contains(contains);
+      break;
+    }
+    case Call::kDescribe:
+      tokens.Describe(call.describe(), *reply.mutable_description());
+      locks_.Describe(call.describe(), *reply.mutable_description());
+      break;
+    default:
+      return PosixError(ENOSYS, "a call of an unknown kind");
+  }
+  return reply;
+}
+
+Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
+                                               const Call::MapShared& request) {
+  TokenService& tokens = services_->tokens;
+  const TokenSet needs = tokens::Write(kSize, kExtent);
+  if (!tokens.HeldBy(session.id(), request.inode()).Has(kPageDirty)) {
+    co_return PosixError(EPROTO, "a write without its token");
+  }
+  const TokenService::Loan loan =
+      co_await tokens.Borrow(request.inode(), needs, session.id(),
+                             TokenSet::FromBits(request.lent()) & needs);
+  Status status = session.active() ? OkStatus() : PosixError(EIO);
+  for (const proto::Extent& extent : request.extents()) {
+    if (!status.ok()) break;
+    proto::Operation operation;
+    proto::Remap& remap = *operation.mutable_remap();
+    remap.set_inode(request.inode());
+    *remap.mutable_map() = extent;
+    remap.set_grow_to_bytes((extent.file_block() + extent.length_blocks()) *
+                            kBlockBytes);
+    status = Apply(session, operation);
+  }
+  status.Update(co_await journal_.Commit());
+  tokens.Repay(loan);
+  CO_RETURN_IF_ERROR(status);
+  co_return proto::Reply();
+}
+
+Task<> Server::SayGoodbye(SessionPtr session, uint64_t call) {
+  if (!sessions_.contains(session->id())) co_return;
+  session->Retire();
+  Status status = Release(session->id());
+  status.Update(co_await journal_.Commit());
+  session->Reply(call, status.ok() ? StatusOr<proto::Reply>(proto::Reply())
+                                   : StatusOr<proto::Reply>(status));
+}
+
+}  // namespace covey::mds

@@ -1,0 +1,100 @@
+#include "mds/session.h"
+
+namespace covey::mds {
+
+void Session::Start(Channel::Receiver receiver) {
+  channel_->Start(executor_, std::move(receiver));
+}
+
+void Session::Activate(ClientId id, const proto::Hello& hello) {
+  id_ = id;
+  hello_ = hello;
+  state_ = State::kActive;
+}
+
+void Session::Break(const Status& why) {
+  proto::ServerMessage message;
+  message.set_failure(MessageOf(why));
+  Send(message);
+  if (active()) state_ = State::kBroken;
+}
+
+void Session::Retire() {
+  state_ = State::kGone;
+  for (const auto& [id, promise] : std::exchange(questions_, {})) {
+    promise.Set(std::nullopt);
+  }
+}
+
+void Session::Close(State state) {
+  Retire();
+  state_ = state;
+  channel_.reset();
+}
+
+void Session::Send(const proto::ServerMessage& message) {
+  if (channel_) channel_->Send(message.SerializeAsString());
+}
+
+void Session::Reply(uint64_t call, StatusOr<proto::Reply> result) {
+  proto::ServerMessage message;
+  proto::Reply& reply = *message.mutable_reply();
+  if (result.ok()) {
+    reply = *std::move(result);
+  } else {
+    *reply.mutable_error() = ToProto(result.status());
+  }
+  reply.set_id(call);
+  Send(message);
+}
+
+Future<std::optional<proto::Answer>> Session::Ask(proto::Question question,
+                                                  Duration patience) {
+  if (!active()) return Ready(std::optional<proto::Answer>());
+  question.set_id(++last_question_);
+  const auto& promise = questions_[question.id()];
+  executor_.PostAfter(patience, [promise] { promise.Set(std::nullopt); });
+  proto::ServerMessage message;
+  *message.mutable_question() = std::move(question);
+  Send(message);
+  return promise.future();
+}
+
+void Session::OnAnswer(const proto::Answer& answer) {
+  if (const auto question = questions_.extract(answer.id())) {
+    question.mapped().Set(answer);
+  }
+}
+
+void Session::OnApplied(uint64_t batch) {
+  progress_.set_applied(progress_.applied() + 1);
+  undurable_.push_back(batch);
+  // One reply serves all the operations that arrived together.
+  if (!timer_.pending()) timer_.Start(0s, [this] { SendProgress(); });
+}
+
+void Session::OnDurable(uint64_t batch) {
+  const size_t before = undurable_.size();
+  while (!undurable_.empty() && undurable_.front() <= batch) {
+    undurable_.pop_front();
+  }
+  if (undurable_.size() == before) return;
+  progress_.set_durable(progress_.applied() - undurable_.size());
+  SendProgress();
+}
+
+void Session::SendProgress() {
+  timer_.Cancel();
+  proto::ServerMessage message;
+  *message.mutable_progress() = progress_;
+  Send(message);
+}
+
+proto::Error ToProto(const Status& error) {
+  proto::Error result;
+  result.set_number(ErrnoOf(error));
+  result.set_message(MessageOf(error));
+  return result;
+}
+
+}  // namespace covey::mds

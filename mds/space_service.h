@@ -1,0 +1,50 @@
+#pragma once
+
+#include <memory>
+
+#include "mds/journal.h"
+#include "mds/ledger.h"
+#include "mds/reaper.h"
+#include "mds/session.h"
+#include "mds/token_service.h"
+
+namespace covey::mds {
+
+// Decides how much space each client gets ahead of need, and takes it back when
+// another runs short. Nothing is sent before it is durable.
+class SpaceService {
+ public:
+  SpaceService(const Sessions& sessions, const Store& store, Ledger& ledger,
+               Journal& journal, Reaper& reaper, const TokenService& tokens)
+      : sessions_(sessions),
+        store_(store),
+        ledger_(ledger),
+        journal_(journal),
+        reaper_(reaper),
+        tokens_(tokens) {}
+
+  // ENOSPC only if the least that it asks for is not to be had from anyone.
+  Task<StatusOr<proto::Reply>> GetSpace(std::shared_ptr<Session> session,
+                                        proto::Call::GetSpace request);
+  Task<StatusOr<proto::Reply>> GetCredit(std::shared_ptr<Session> session);
+  // Counts every change that has returned on any node that answers.
+  Task<StatusOr<proto::Reply>> GetUsage();
+
+ private:
+  // What the store may yet need, for itself and for the credit that is out.
+  uint64_t FloorBlocks() const;
+  uint64_t SpareBlocks() const;
+  Task<Status> EnsureSpare(const Session& session, uint64_t blocks);
+  // Puts `question` to every client, and waits for what their answers free.
+  // Returns the blocks that they hold but have not reserved.
+  Task<StatusOr<uint64_t>> Collect(proto::Question question);
+
+  const Sessions& sessions_;
+  const Store& store_;
+  Ledger& ledger_;
+  Journal& journal_;
+  Reaper& reaper_;
+  const TokenService& tokens_;
+};
+
+}  // namespace covey::mds

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <map>
+
+#include "absl/container/btree_map.h"
+#include "mds/lease_table.h"
+#include "mds/reaper.h"
+#include "mds/records.h"
+#include "mds/session.h"
+#include "tokens/token_server.h"
+
+namespace covey::mds {
+
+using tokens::TokenSet;
+
+// Runs a TokenServer for each inode that clients use, and sends its messages
+// with the metadata that the tokens protect.
+class TokenService {
+ public:
+  // Tokens that the server holds while it works for a client.
+  struct Loan {
+    InodeId inode = 0;
+    ClientId borrower = 0;
+    ClientId lender = 0;
+    TokenSet lent;
+  };
+
+  TokenService(const Sessions& sessions, Records& records, LeaseTable& leases,
+               Reaper& reaper)
+      : sessions_(sessions),
+        records_(records),
+        leases_(leases),
+        reaper_(reaper) {}
+
+  void Request(Session& session, const proto::TokenRequest& request);
+  void Return(ClientId client, const proto::TokenReturn& returned);
+  void AcknowledgeCompany(ClientId client, InodeId id);
+  // Gives the tokens for an inode's attributes, if they are free.
+  void OfferAttributes(ClientId client, InodeId id);
+
+  Task<Loan> Borrow(InodeId id, TokenSet needs, ClientId lender, TokenSet lent);
+  void Repay(const Loan& loan);
+
+  void OnCreated(ClientId client, InodeId id);
+  void OnOrphaned(InodeId id);
+  // Requires: `client` can no longer write to the disk.
+  void Evict(ClientId client);
+
+  TokenSet HeldBy(ClientId client, InodeId id) const;
+  void Describe(InodeId id, proto::Description& description) const;
+  // How many inodes have no name, but are still in use.
+  uint64_t orphans() const { return orphans_; }
+
+ private:
+  // Calls `change` on the inode's TokenServer, and acts on the outcome.
+  template <typename Change>
+  void Update(InodeId id, Change change);
+  void Deliver(InodeId id, const tokens::Message& message);
+  Status FillGrant(const tokens::Message& message, proto::Grant& grant);
+  Status CheckExists(InodeId id);
+
+  const Sessions& sessions_;
+  Records& records_;
+  LeaseTable& leases_;
+  Reaper& reaper_;
+  absl::btree_map<InodeId, tokens::TokenServer> inodes_;
+  uint64_t orphans_ = 0;
+  ClientId last_borrower_ = ClientId{1} << 63;  // Above every real client.
+  std::map<ClientId, Promise<Done>> borrowers_;
+};
+
+}  // namespace covey::mds
