@@ -1,0 +1,41 @@
+#pragma once
+
+#include <cstdint>
+
+#include "mdc/cached_inode.h"
+
+namespace covey::mdc {
+
+// The ways in which nodes can use a file's data. Any number may have the same
+// one of the first two; otherwise they take turns.
+enum class Access : uint8_t {
+  kRead,       // Reading, with a cache.
+  kShared,     // Reading and overwriting, with none.
+  kExclusive,  // Anything.
+};
+
+// What is held for as long as a file is used in that way. Each call on the file
+// takes the other tokens that it needs, briefly.
+constexpr TokenSet TokensFor(Access access) {
+  constexpr TokenSet kAlways = tokens::Read(kExist, kIoExcl, kIo, kDmapi);
+  switch (access) {
+    case Access::kRead:
+      return kAlways | tokens::Read(kPageClean, kPageDirty);
+    case Access::kShared:
+      return kAlways | tokens::SharedWrite(kPageClean, kPageDirty);
+    case Access::kExclusive:
+      return kAlways | tokens::kDataTokens;
+  }
+  return {};
+}
+
+inline bool Allows(const Held& held, Access access) {
+  return held.hold.tokens().Covers(TokensFor(access));
+}
+
+// The blocks that some bytes of a file lie in.
+constexpr Range BlocksOf(Range bytes) {
+  return {bytes.begin / kBlockBytes, BlocksFor(bytes.end)};
+}
+
+}  // namespace covey::mdc

@@ -1,0 +1,192 @@
+#include "mdc/client.h"
+
+#include <algorithm>
+#include <cerrno>
+
+namespace covey::mdc {
+namespace {
+
+using tokens::Read;
+using tokens::Write;
+
+constexpr uint64_t kMaxDirtyBytes = 64 * kMiB;
+
+uint64_t DirtyBytes(const ClientOptions& options) {
+  return std::min(options.cache_bytes / 4, kMaxDirtyBytes);
+}
+
+proto::Hello HelloFor(const ClientOptions& options) {
+  proto::Hello hello;
+  hello.set_node(options.node);
+  hello.set_incarnation(options.incarnation);
+  return hello;
+}
+
+}  // namespace
+
+Client::Client(Runtime runtime, volume::Volume& volume,
+               std::unique_ptr<Channel> channel, UpperCache& upper,
+               const ClientOptions& options)
+    : upper_(upper),
+      link_(runtime.executor, std::move(channel), HelloFor(options), *this),
+      disk_(runtime.executor, volume, link_),
+      log_(runtime.executor, link_, disk_),
+      space_(link_, log_),
+      metadata_(runtime.clock, link_, log_),
+      writeback_(runtime.executor, disk_, space_, metadata_, log_,
+                 DirtyBytes(options)),
+      cache_(runtime, link_, log_, metadata_, writeback_, upper,
+             options.cache_bytes - DirtyBytes(options)),
+      names_(runtime.clock, link_, log_, space_, metadata_, writeback_, disk_,
+             cache_),
+      attributes_(log_, space_, metadata_, cache_),
+      reader_(disk_, metadata_, writeback_, cache_),
+      writer_(log_, space_, metadata_, writeback_, cache_, reader_),
+      direct_writer_(link_, disk_, log_, space_, metadata_, writeback_, cache_,
+                     writer_),
+      locks_(link_),
+      scope_(runtime.executor) {}
+
+Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
+                                 Cancellation* cancellation) {
+  // What the first call will need comes in the same message.
+  constexpr TokenSet kToChange = Read(kAttr) | Write(kSize, kExtent, kTimes);
+  const TokenSet soon =
+      access == Access::kExclusive ? kToChange : Read(kSize, kExtent);
+  const TokenSet wants = access == Access::kRead
+                             ? Read(kAttr) | Write(kTimes)
+                             : TokensFor(Access::kExclusive) | kToChange;
+  const bool have = cache_.Peek(id, TokensFor(access)) != nullptr;
+  CO_ASSIGN_OR_RETURN(
+      Held held, co_await cache_.Acquire(
+                     id, TokensFor(access) | (have ? TokenSet() : soon), wants,
+                     cancellation));
+  if (!model::IsRegular(held->record)) co_return PosixError(EINVAL);
+  held.hold.Keep(TokensFor(access));
+  co_return held;
+}
+
+Task<Status> Client::Sync(InodeId id, bool data_only) {
+  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, Read(kSize)));
+  const InodePtr inode = held.inode;
+  Status lost = co_await writeback_.Flush(*inode);
+  if (inode->record.lost_writes()) {
+    held = {};
+    CO_ASSIGN_OR_RETURN(held, co_await cache_.Acquire(id, Write(kSize)));
+    proto::Operation operation;
+    operation.mutable_remap()->set_inode(id);
+    operation.mutable_remap()->set_lost_writes(false);
+    CO_RETURN_IF_ERROR(metadata_.Perform(std::move(operation), *held));
+    lost = PosixError(EIO);
+  }
+  held = {};
+  if (model::IsRegular(inode->record)) {
+    disk_.AssumeWritten();  // By whichever node had the file before.
+    CO_RETURN_IF_ERROR(co_await disk_.Flush());
+  }
+  if (!data_only) metadata_.LogTimes(*inode);
+  CO_RETURN_IF_ERROR(co_await log_.MakeDurable(
+      data_only ? inode->last_change : inode->last_operation));
+  co_return lost;
+}
+
+void Client::ReportLoss(CachedInode& inode, const Status& why) {
+  writeback_.ReportLoss(inode, why);
+}
+
+Task<Status> Client::SyncAll() {
+  Status status = co_await writeback_.FlushAll();
+  status.Update(co_await disk_.Flush());
+  status.Update(co_await log_.MakeDurable(log_.last()));
+  co_return status;
+}
+
+Task<StatusOr<proto::Usage>> Client::GetUsage() {
+  proto::Call call;
+  call.mutable_usage();
+  CO_ASSIGN_OR_RETURN(const proto::Reply reply,
+                      co_await link_.Call(std::move(call)));
+  co_return reply.usage();
+}
+
+Task<StatusOr<proto::Description>> Client::Describe(InodeId id) {
+  CO_RETURN_IF_ERROR(co_await log_.WaitUntilSent(log_.last()));
+  proto::Call call;
+  call.set_describe(id);
+  CO_ASSIGN_OR_RETURN(const proto::Reply reply,
+                      co_await link_.Call(std::move(call)));
+  co_return reply.description();
+}
+
+Task<Status> Client::Leave() {
+  Status status = co_await SyncAll();
+  if (link_.status().ok()) status.Update(co_await SayGoodbye());
+  co_await WaitUntilStopped();
+  co_return status;
+}
+
+Task<> Client::WaitUntilStopped() {
+  while (!stopped_) co_await stopping_.Wait();
+}
+
+void Client::OnMessage(const proto::ServerMessage& message) {
+  using Message = proto::ServerMessage;
+  switch (message.kind_case()) {
+    case Message::kProgress:
+      log_.OnProgress(message.progress());
+      break;
+    case Message::kGrant:
+      cache_.OnGrant(message.grant());
+      break;
+    case Message::kRecall:
+      cache_.OnRecall(message.recall());
+      break;
+    case Message::kRecallIfUnused:
+      cache_.OnRecallIfUnused(message.recall_if_unused());
+      break;
+    case Message::kCompany:
+      cache_.OnCompany(message.company());
+      break;
+    case Message::kRefusal:
+      cache_.OnRefusal(message.refusal());
+      break;
+    case Message::kQuestion:
+      scope_.Spawn(Answer(message.question()));
+      break;
+    default:
+      link_.Fail(PosixError(EPROTO, "the server sent an unknown message"));
+  }
+}
+
+void Client::OnFailure() {
+  log_.OnFailure();
+  cache_.OnFailure();
+  (void)Start(scope_, SayGoodbye());
+}
+
+Task<> Client::Answer(proto::Question question) {
+  if (question.has_revoke_names()) {
+    co_await upper_.RevokeNames(question.revoke_names());
+  } else {
+    upper_.CatchUp();
+  }
+  if (question.has_report_space() || question.has_return_space()) {
+    co_await cache_.ReleaseOrphans();
+    if (question.has_return_space()) space_.ReturnSpare();
+    (co_await log_.WaitUntilSent(log_.last())).IgnoreError();
+  }
+  proto::ClientMessage message;
+  message.mutable_answer()->set_id(question.id());
+  message.mutable_answer()->set_spare_blocks(space_.spare_blocks());
+  link_.Send(message);
+}
+
+Task<Status> Client::SayGoodbye() {
+  co_await disk_.WaitUntilIdle();
+  const Status status = (co_await link_.SayGoodbye()).status();
+  stopped_ = true;
+  stopping_.NotifyAll();
+  co_return status;
+}
+
+}  // namespace covey::mdc

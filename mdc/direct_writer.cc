@@ -1,0 +1,130 @@
+#include "mdc/direct_writer.h"
+
+#include <algorithm>
+#include <cerrno>
+
+namespace covey::mdc {
+namespace {
+
+using Piece = ExtentMap::Piece;
+using Kind = Piece::Kind;
+
+constexpr TokenSet kMap = tokens::Read(kSize, kExtent);
+
+}  // namespace
+
+Task<StatusOr<bool>> DirectWriter::Write(InodeId id, Access access,
+                                         uint64_t offset_bytes, Buffer data) {
+  if (offset_bytes > model::kMaxFileBytes - data.size()) {
+    co_return PosixError(EFBIG);
+  }
+  CO_ASSIGN_OR_RETURN(const bool done,
+                      co_await WriteUncached(id, access, offset_bytes, data));
+  if (done || access != Access::kExclusive) co_return done;
+
+  const InodePtr inode = cache_.Peek(id, {});
+  if (!inode) co_return link_.status();
+  const uint64_t failures = inode->file().failures;
+  CO_RETURN_IF_ERROR(co_await writer_.Write(id, offset_bytes, std::move(data)));
+  CO_RETURN_IF_ERROR(co_await writeback_.Flush(*inode));
+  if (inode->file().failures != failures) co_return PosixError(EIO);
+  co_return true;
+}
+
+Task<StatusOr<bool>> DirectWriter::WriteUncached(InodeId id, Access access,
+                                                 uint64_t offset_bytes,
+                                                 const Buffer& data) {
+  const Range bytes = {offset_bytes, offset_bytes + data.size()};
+  const auto aligned_to = [&](uint64_t unit) {
+    return bytes.begin % unit == 0 && bytes.end % unit == 0;
+  };
+  if (!aligned_to(disk_.sector_bytes()) || !data.aligned()) co_return false;
+  CO_ASSIGN_OR_RETURN(LockedFile locked,
+                      co_await LockFile(cache_, id, SharedMutex::Mode::kShared,
+                                        kMap | tokens::SharedWrite(kTimes)));
+  const InodePtr inode = locked.held.inode;
+  FileState& file = inode->file();
+  const Range blocks = BlocksOf(bytes);
+  CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(*inode, blocks));
+  if (file.pages.dirty().Overlaps(blocks)) co_return false;
+
+  const std::vector<Piece> pieces = file.extents.Pieces(blocks);
+  const bool overwrite = bytes.end <= inode->size_bytes() &&
+                         std::ranges::all_of(pieces, [](const Piece& piece) {
+                           return piece.kind == Kind::kWritten;
+                         });
+  // A node that is alone does better to allocate by itself. And a part of a
+  // block, the file's last included, cannot be filled while others write.
+  if (!overwrite && (access == Access::kExclusive || inode->alone ||
+                     inode->dirty() || !aligned_to(kBlockBytes) ||
+                     (bytes.end > inode->size_bytes() &&
+                      inode->size_bytes() % kBlockBytes != 0))) {
+    co_return false;
+  }
+
+  writeback_.NoteModified(*inode);
+  locked.held.hold.Keep(tokens::Read(kExist) | kMap);
+  file.direct_writes_begun++;
+  file.pages.Drop(blocks);
+  const auto added = co_await WritePieces(*inode, pieces, offset_bytes, data);
+  file.direct_writes_ended++;
+  CO_RETURN_IF_ERROR(added.status());
+  if (overwrite) co_return true;
+  locked.held.hold.Keep(tokens::Read(kExist));
+  CO_RETURN_IF_ERROR(co_await MapShared(*inode, *added));
+  co_return true;
+}
+
+Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(
+    CachedInode& inode, const std::vector<Piece>& pieces, uint64_t offset_bytes,
+    const Buffer& data) {
+  Space::Reservation reservation(space_);
+  uint64_t hole_blocks = 0;
+  for (const Piece& piece : pieces) {
+    if (piece.kind == Kind::kHole) hole_blocks += piece.file.length();
+  }
+  CO_RETURN_IF_ERROR(co_await reservation.GrowTo(hole_blocks));
+  reservation.Commit(hole_blocks);
+
+  std::vector<model::Extent> added;
+  RangeSet allocated;
+  std::vector<Future<Status>> writes;
+  for (const Piece& piece : pieces) {
+    std::vector<model::Extent> places = {{piece.file, piece.volume_block}};
+    if (piece.kind == Kind::kHole) {
+      places = space_.Allocate(piece.file,
+                               inode.file().extents.HintFor(piece.file.begin));
+    }
+    for (const model::Extent& place : places) {
+      if (piece.kind != Kind::kWritten) added.push_back(place);
+      if (piece.kind == Kind::kHole) allocated.Add(place.volume());
+      const uint64_t first_byte = place.file.begin * kBlockBytes;
+      const Range part =
+          Range{first_byte, place.file.end * kBlockBytes}.Intersect(
+              {offset_bytes, offset_bytes + data.size()});
+      writes.push_back(disk_.Write(
+          (place.volume_block * kBlockBytes) + (part.begin - first_byte),
+          {data.Slice(part.begin - offset_bytes, part.length())}));
+    }
+  }
+  const Status written = co_await AwaitAll(std::move(writes));
+  if (written.ok()) co_return added;
+  for (const Range blocks : allocated.ranges()) space_.Deallocate(blocks);
+  co_return written;
+}
+
+Task<Status> DirectWriter::MapShared(
+    CachedInode& inode, const std::vector<model::Extent>& extents) {
+  CO_RETURN_IF_ERROR(co_await disk_.Flush());
+  CO_RETURN_IF_ERROR(co_await log_.WaitUntilSent(inode.last_change));
+  proto::Call call;
+  proto::Call::MapShared& request = *call.mutable_map_shared();
+  request.set_inode(inode.id);
+  request.set_lent(InodeCache::Lend(inode, kMap).bits());
+  for (const model::Extent& extent : extents) {
+    *request.add_extents() = model::ToProto(extent);
+  }
+  co_return (co_await link_.Call(std::move(call))).status();
+}
+
+}  // namespace covey::mdc

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <vector>
+
+#include "mdc/file_writer.h"
+
+namespace covey::mdc {
+
+// Writes that are on the disk when they return. Nodes can make them to one file
+// at the same time.
+class DirectWriter {
+ public:
+  DirectWriter(ServerLink& link, DataDisk& disk, OperationLog& log,
+               Space& space, Metadata& metadata, Writeback& writeback,
+               InodeCache& cache, FileWriter& writer)
+      : link_(link),
+        disk_(disk),
+        log_(log),
+        space_(space),
+        metadata_(metadata),
+        writeback_(writeback),
+        cache_(cache),
+        writer_(writer) {}
+
+  // `access` is what the caller holds: shared or exclusive. Returns false, with
+  // nothing written, if this write takes exclusive access.
+  Task<StatusOr<bool>> Write(InodeId id, Access access, uint64_t offset_bytes,
+                             Buffer data);
+
+ private:
+  // Returns false if the write must go through the cache.
+  Task<StatusOr<bool>> WriteUncached(InodeId id, Access access,
+                                     uint64_t offset_bytes, const Buffer& data);
+  // Writes each piece where it is, or in granted space if it is a hole.
+  // Returns the extents that are new to the file.
+  Task<StatusOr<std::vector<model::Extent>>> WritePieces(
+      CachedInode& inode, const std::vector<ExtentMap::Piece>& pieces,
+      uint64_t offset_bytes, const Buffer& data);
+  // Has the server add `extents` to a file that others are using too.
+  Task<Status> MapShared(CachedInode& inode,
+                         const std::vector<model::Extent>& extents);
+
+  ServerLink& link_;
+  DataDisk& disk_;
+  OperationLog& log_;
+  Space& space_;
+  Metadata& metadata_;
+  Writeback& writeback_;
+  InodeCache& cache_;
+  FileWriter& writer_;
+};
+
+}  // namespace covey::mdc

@@ -1,0 +1,121 @@
+#include "mdc/space.h"
+
+#include <algorithm>
+#include <cerrno>
+
+namespace covey::mdc {
+namespace {
+
+// What a record costs in the store beside its own bytes.
+constexpr uint64_t kRecordOverheadBytes = 200;
+constexpr int kRunsToConsider = 32;
+constexpr int kRunsPerOperation = 4096;
+
+}  // namespace
+
+Task<Status> Space::Reservation::GrowTo(uint64_t blocks) {
+  if (blocks <= blocks_) co_return OkStatus();
+  CO_RETURN_IF_ERROR(co_await space_.Reserve(blocks - blocks_));
+  blocks_ = blocks;
+  co_return OkStatus();
+}
+
+void Space::Reservation::Commit(uint64_t blocks) {
+  COVEY_CHECK(blocks <= blocks_);
+  blocks_ -= blocks;
+}
+
+Task<Status> Space::Reserve(uint64_t blocks) {
+  if (spare_blocks() < blocks) {
+    const SharedMutex::Lock lock(asking_for_space_,
+                                 SharedMutex::Mode::kExclusive);
+    co_await lock.Granted();
+    while (spare_blocks() < blocks) {
+      proto::Call call;
+      call.mutable_get_space()->set_least_blocks(blocks - spare_blocks());
+      call.mutable_get_space()->set_wanted_blocks(next_grant_blocks_);
+      awaited_ = blocks;
+      const StatusOr<proto::Reply> reply = co_await link_.Call(std::move(call));
+      awaited_ = 0;
+      if (!reply.ok()) co_return reply.status();
+      for (const proto::Run& run : reply->space()) {
+        granted_.Add(model::FromProto(run).value_or(Range()));
+      }
+      next_grant_blocks_ =
+          std::min(2 * next_grant_blocks_, kLargestGrantBlocks);
+    }
+  }
+  reserved_ += blocks;
+  co_return OkStatus();
+}
+
+std::vector<model::Extent> Space::Allocate(Range hole, uint64_t hint) {
+  COVEY_CHECK(hole.length() <= reserved_);
+  reserved_ -= hole.length();
+  std::vector<model::Extent> extents;
+  while (!hole.empty()) {
+    Range run = Choose(hole.length(), hint);
+    run.end = std::min(run.end, run.begin + hole.length());
+    granted_.Remove(run);
+    extents.push_back({{hole.begin, hole.begin + run.length()}, run.begin});
+    hole.begin += run.length();
+    hint = run.end;
+  }
+  return extents;
+}
+
+Range Space::Choose(uint64_t blocks, uint64_t hint) const {
+  if (const Range next = granted_.Next(hint);
+      !next.empty() && next.begin == hint) {
+    return next;
+  }
+  Range best;
+  Range run = granted_.Next(0);
+  for (int i = 0; i < kRunsToConsider && !run.empty(); i++) {
+    if (run.length() >= blocks) return run;
+    if (run.length() > best.length()) best = run;
+    run = granted_.Next(run.end);
+  }
+  return best;
+}
+
+Task<Status> Space::Charge(uint64_t bytes) {
+  bytes += kRecordOverheadBytes;
+  const auto enough = [&] {
+    return credit_bytes_ >= bytes && !inodes_.empty();
+  };
+  if (!enough()) {
+    const SharedMutex::Lock lock(asking_for_credit_,
+                                 SharedMutex::Mode::kExclusive);
+    co_await lock.Granted();
+    while (!enough()) {
+      proto::Call call;
+      call.mutable_get_credit();
+      CO_ASSIGN_OR_RETURN(const proto::Reply reply,
+                          co_await link_.Call(std::move(call)));
+      const proto::Credit& credit = reply.credit();
+      credit_bytes_ = std::min(credit_bytes_, bytes) + credit.bytes();
+      inodes_ = {credit.first_inode(), credit.first_inode() + credit.inodes()};
+    }
+  }
+  credit_bytes_ -= bytes;
+  co_return OkStatus();
+}
+
+void Space::ReturnSpare() {
+  next_grant_blocks_ = kFirstGrantBlocks;
+  while (spare_blocks() > awaited_) {
+    proto::Operation operation;
+    proto::ReturnSpace& returned = *operation.mutable_return_space();
+    while (spare_blocks() > awaited_ &&
+           returned.runs_size() < kRunsPerOperation) {
+      Range run = granted_.Next(0);
+      run.end = std::min(run.end, run.begin + spare_blocks() - awaited_);
+      granted_.Remove(run);
+      *returned.add_runs() = model::ToProto(run);
+    }
+    log_.Append(std::move(operation), /*after_data=*/false);
+  }
+}
+
+}  // namespace covey::mdc

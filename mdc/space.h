@@ -1,0 +1,74 @@
+#pragma once
+
+#include <vector>
+
+#include "base/range_set.h"
+#include "base/shared_mutex.h"
+#include "mdc/operation_log.h"
+#include "mdc/server_link.h"
+#include "model/extent.h"
+#include "model/limits.h"
+
+namespace covey::mdc {
+
+// What the server has granted ahead of need: blocks, inode numbers, and credit
+// for metadata. With these a client can promise success without asking.
+class Space {
+ public:
+  // Blocks that are set aside, though not yet chosen.
+  class Reservation {
+   public:
+    explicit Reservation(Space& space) : space_(space) {}
+    Reservation(const Reservation&) = delete;
+    Reservation& operator=(const Reservation&) = delete;
+    ~Reservation() { space_.Unreserve(blocks_); }
+
+    uint64_t blocks() const { return blocks_; }
+    // ENOSPC if the filesystem does not have that many.
+    Task<Status> GrowTo(uint64_t blocks);
+    // The caller must Allocate or Unreserve these.
+    void Commit(uint64_t blocks);
+
+   private:
+    Space& space_;
+    uint64_t blocks_ = 0;
+  };
+
+  Space(ServerLink& link, OperationLog& log) : link_(link), log_(log) {}
+
+  // Chooses reserved blocks for `hole` in a file, from volume block `hint` on
+  // if that is possible.
+  std::vector<model::Extent> Allocate(Range hole, uint64_t hint);
+  void Unreserve(uint64_t blocks) { reserved_ -= blocks; }
+  // Takes back allocated blocks that the server has not heard of.
+  void Deallocate(Range blocks) { granted_.Add(blocks); }
+
+  // Pays for a new record. On success TakeInodeNumber may be called once,
+  // before the task next suspends.
+  Task<Status> Charge(uint64_t bytes);
+  model::InodeId TakeInodeNumber() { return inodes_.begin++; }
+
+  uint64_t spare_blocks() const { return granted_.total() - reserved_; }
+  // Gives the server what nobody here has reserved or is waiting for.
+  void ReturnSpare();
+
+ private:
+  static constexpr uint64_t kFirstGrantBlocks = BlocksFor(4 * kMiB);
+  static constexpr uint64_t kLargestGrantBlocks = BlocksFor(512 * kMiB);
+
+  Task<Status> Reserve(uint64_t blocks);
+  Range Choose(uint64_t blocks, uint64_t hint) const;
+
+  ServerLink& link_;
+  OperationLog& log_;
+  RangeSet granted_;
+  uint64_t reserved_ = 0;
+  uint64_t awaited_ = 0;
+  uint64_t next_grant_blocks_ = kFirstGrantBlocks;
+  Range inodes_;
+  uint64_t credit_bytes_ = 0;
+  SharedMutex asking_for_space_;
+  SharedMutex asking_for_credit_;
+};
+
+}  // namespace covey::mdc

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <optional>
+
+#include "base/task.h"
+#include "model/limits.h"
+#include "proto/session.pb.h"
+
+namespace covey::mdc {
+
+// A cache above the client, such as the kernel's, that relies on its tokens.
+class UpperCache {
+ public:
+  virtual ~UpperCache() = default;
+
+  // Data tokens that it holds are recalled. It must purge, and let go of them.
+  virtual void OnDataRecall(model::InodeId id) = 0;
+  // Returns once it no longer trusts the inode's attributes.
+  virtual Task<> ForgetAttributes(model::InodeId id) = 0;
+
+  // The names that it may go on using after the directory's token has gone.
+  virtual std::optional<proto::NameLeases> LeasesIn(model::InodeId id) = 0;
+  // Returns once it uses none of `names`.
+  virtual Task<> RevokeNames(proto::Names names) = 0;
+
+  // Whether it still has the inode's number, and so may be about to use it.
+  virtual bool Refers(model::InodeId id) const = 0;
+  // Passes on every close that has already returned to its program.
+  virtual void CatchUp() = 0;
+};
+
+}  // namespace covey::mdc
