@@ -1,0 +1,1 @@
+covey_folder(fuse PUBLIC covey_mdc PRIVATE PkgConfig::fuse3)

@@ -1,0 +1,354 @@
+#include "fuse/file_gate.h"
+
+#include <algorithm>
+#include <cerrno>
+
+namespace covey::fuse {
+namespace {
+
+using Kind = FileGate::Kind;
+using mdc::Access;
+using mdc::BlocksOf;
+
+// A cached WRITE should follow an invalidation of its page, yet may be the very
+// thing that the invalidation waits for. Only time tells.
+constexpr Duration kWritePatience = 20ms;
+
+bool HasInodeLock(Kind kind) {
+  return kind == Kind::kCachedWrite || kind == Kind::kDirectWrite ||
+         kind == Kind::kResize;
+}
+
+void AddAll(RangeSet& to, const RangeSet& from) {
+  for (const Range range : from.ranges()) to.Add(range);
+}
+
+}  // namespace
+
+FileGate::Pass& FileGate::Pass::operator=(Pass other) noexcept {
+  std::swap(gate_, other.gate_);
+  std::swap(visit_, other.visit_);
+  return *this;
+}
+
+FileGate::Pass::~Pass() {
+  if (gate_) gate_->Leave(visit_);
+}
+
+Access FileGate::Pass::access() const {
+  for (const Access access : {Access::kExclusive, Access::kShared}) {
+    if (mdc::Allows(gate_->held_, access)) return access;
+  }
+  return Access::kRead;
+}
+
+FileGate::FileGate(Runtime runtime, Kernel& kernel, mdc::Client& client,
+                   InodeId id, uint64_t believed_size, Callback on_idle)
+    : runtime_(runtime),
+      kernel_(kernel),
+      client_(client),
+      id_(id),
+      on_idle_(std::move(on_idle)),
+      size_(runtime, kernel, id, believed_size, [this] { Advance(); }),
+      patience_(runtime.executor),
+      scope_(runtime.executor) {}
+
+Task<StatusOr<FileGate::Pass>> FileGate::Enter(Ticket ticket,
+                                               Cancellation* cancellation) {
+  size_.OnRequest(ticket.thread, HasInodeLock(ticket.kind));
+  const auto later = std::ranges::find_if(
+      parked_, [&](const Visit& v) { return v.ticket.kind > ticket.kind; });
+  Pass pass;
+  pass.gate_ = shared_from_this();
+  pass.visit_ =
+      parked_.insert(later, {.ticket = ticket, .after_recall = recalled()});
+  const Promise<Status> admitted = pass.visit_->admitted;
+  Advance();
+  const Cancellation::Watch watch(
+      cancellation, [admitted] { admitted.Set(PosixError(EINTR)); });
+  CO_RETURN_IF_ERROR(co_await admitted.future());
+  co_return pass;
+}
+
+void FileGate::AddHandle(bool cached, bool mappable) {
+  handles_++;
+  cached_handles_ += cached ? 1 : 0;
+  mappable_handles_ += mappable ? 1 : 0;
+}
+
+void FileGate::RemoveHandle(bool cached, bool mappable) {
+  handles_--;
+  cached_handles_ -= cached ? 1 : 0;
+  mappable_handles_ -= mappable ? 1 : 0;
+  Advance();
+}
+
+bool FileGate::must_vet_mappable() const {
+  return held_.inode && !mdc::Allows(held_, Access::kExclusive) &&
+         (!cached_.empty() || notifiers_ > 0 || size_.refreshing());
+}
+
+void FileGate::OnForgotten() {
+  cached_ = {};
+  Advance();
+}
+
+void FileGate::Advance() {
+  advance_again_ = true;
+  if (std::exchange(advancing_, true)) return;
+  while (std::exchange(advance_again_, false)) Step();
+  advancing_ = false;
+  if (idle()) on_idle_();
+}
+
+bool FileGate::idle() const {
+  return handles_ == 0 && !held_.inode && !acquiring_ && notifiers_ == 0 &&
+         parked_.empty() && running_.empty();
+}
+
+void FileGate::Shut() {
+  advancing_ = true;
+  scope_.Cancel();
+  held_ = {};
+}
+
+void FileGate::Step() {
+  UnblockNotifiers();
+  if (purging_.empty() && !size_.refreshing() && AdmitInOrder()) {
+    if (recalled()) AnswerRecall();
+    if (held_.inode && running_.empty() && cached_.empty() &&
+        purging_.empty()) {
+      held_ = {};
+      for (Visit& visit : parked_) visit.after_recall = false;
+    }
+  }
+  const bool lacking = std::ranges::any_of(parked_, [&](const Visit& visit) {
+    return !Holds(visit.ticket) && !visit.admitted.is_set();
+  });
+  if (lacking && !acquiring_) scope_.Spawn(Acquire(AccessToAskFor()));
+}
+
+bool FileGate::AdmitInOrder() {
+  for (auto it = parked_.begin(); it != parked_.end();) {
+    const auto visit = it++;
+    const Ticket& ticket = visit->ticket;
+    if (visit->after_recall || visit->admitted.is_set() || !Holds(ticket) ||
+        WaitsForChange(ticket)) {
+      continue;
+    }
+    if (ticket.kind >= Kind::kCachedRead && cached_handles_ > 0 &&
+        size_.believed() != held_->size_bytes()) {
+      if (ResizeParked()) break;  // The kernel would take no size now.
+      // Writeback zeroes a page beyond the believed size. Were the size to grow
+      // over those zeros, the next writeback would store them.
+      if (!cached_.empty()) {
+        Purge(cached_);
+      } else {
+        write_exposed_ = true;
+        size_.Refresh(held_->size_bytes());
+      }
+      return false;
+    }
+    if (const RangeSet stale = StaleAfter(ticket); !stale.empty()) {
+      Purge(stale);
+      return false;
+    }
+    Admit(visit);
+  }
+  return true;
+}
+
+void FileGate::Admit(Visits::iterator visit) {
+  const Ticket& ticket = visit->ticket;
+  if (ticket.kind == Kind::kCachedRead) {
+    cached_.Add(BlocksOf(ticket.bytes));
+    if (write_exposed_) refilled_.Add(BlocksOf(ticket.bytes));
+  } else if (ticket.kind == Kind::kCachedWrite) {
+    cached_.Add(
+        {BlocksFor(ticket.bytes.begin), ticket.bytes.end / kBlockBytes});
+  }
+  if (HasInodeLock(ticket.kind)) {
+    // So no other cached WRITE has begun.
+    write_exposed_ = notifiers_ > 0 || size_.refreshing();
+    refilled_ = {};
+    visit->resizes =
+        ticket.kind == Kind::kResize || ticket.append ||
+        ticket.bytes.end > std::min(held_->size_bytes(), size_.believed());
+  }
+  visit->running = true;
+  running_.splice(running_.end(), parked_, visit);
+  visit->admitted.Set(OkStatus());
+}
+
+void FileGate::Leave(Visits::iterator visit) {
+  (visit->running ? running_ : parked_).erase(visit);
+  Advance();
+}
+
+void FileGate::AnswerRecall() {
+  // Each request that was here before the recall has its turn first.
+  if (!running_.empty()) return;
+  const auto read_tokens = mdc::TokensFor(Access::kRead);
+  if (mappable_handles_ == 0 && held_->kept().Covers(read_tokens) &&
+      held_.hold.tokens().Covers(read_tokens)) {
+    held_.hold.Keep(read_tokens);  // Clean pages can stay.
+    for (Visit& visit : parked_) visit.after_recall = false;
+    advance_again_ = true;
+  } else if (!cached_.empty()) {
+    Purge(cached_);
+  }
+}
+
+Task<> FileGate::Acquire(Access access) {
+  acquiring_ = true;
+  StatusOr<mdc::Held> held = co_await client_.Use(id_, access);
+  acquiring_ = false;
+  if (held.ok()) held_ = *std::move(held);
+  for (Visit& visit : parked_) {
+    visit.after_recall = false;
+    if (!held.ok()) visit.admitted.Set(held.status());
+  }
+  Advance();
+}
+
+bool FileGate::recalled() const {
+  return held_.inode && !held_->kept().Covers(held_.hold.tokens());
+}
+
+bool FileGate::Holds(const Ticket& ticket) const {
+  if (ticket.kind == Kind::kUncached) return held_.inode != nullptr;
+  return mdc::Allows(held_, AccessFor(ticket));
+}
+
+Access FileGate::AccessFor(const Ticket& ticket) const {
+  return ticket.kind >= Kind::kCachedRead && mappable_handles_ > 0
+             ? Access::kExclusive
+             : ticket.access;
+}
+
+Access FileGate::AccessToAskFor() const {
+  // What is held now stays in use, and only this covers it as well.
+  if (held_.inode) return Access::kExclusive;
+  std::optional<Access> common;
+  for (const Visit& visit : parked_) {
+    if (visit.ticket.kind == Kind::kUncached) continue;
+    const Access access = AccessFor(visit.ticket);
+    common = common.value_or(access) == access ? access : Access::kExclusive;
+  }
+  if (common) return *common;
+  const Access preferred = parked_.front().ticket.access;
+  for (const Access access : {preferred, Access::kRead, Access::kShared}) {
+    if (client_.cache().Peek(id_, mdc::TokensFor(access))) return access;
+  }
+  return preferred;
+}
+
+bool FileGate::WaitsForChange(const Ticket& ticket) const {
+  if (ticket.kind < Kind::kCachedRead) return false;
+  return std::ranges::any_of(running_, [&](const Visit& other) {
+    return other.resizes ||
+           (other.ticket.kind <= Kind::kWriteback &&
+            BlocksOf(other.ticket.bytes).Overlaps(BlocksOf(ticket.bytes)));
+  });
+}
+
+bool FileGate::ResizeParked() const {
+  return std::ranges::any_of(parked_, [](const Visit& visit) {
+    return visit.ticket.kind == Kind::kCachedWrite ||
+           visit.ticket.kind == Kind::kResize;
+  });
+}
+
+RangeSet FileGate::StaleAfter(const Ticket& ticket) const {
+  RangeSet stale;
+  if (ticket.kind > Kind::kDirectWrite) return stale;
+  const RangeSet& pages =
+      ticket.kind == Kind::kCachedWrite ? refilled_ : cached_;
+  const Range bytes = ticket.append
+                          ? Range{held_->size_bytes(), model::kMaxFileBytes}
+                          : ticket.bytes;
+  for (const Range range : pages.Within(BlocksOf(bytes))) stale.Add(range);
+  return stale;
+}
+
+void FileGate::UnblockNotifiers() {
+  const bool stalled = size_.TakeStall();
+  bool abandon = false;
+  for (auto it = parked_.begin(); it != parked_.end();) {
+    const auto visit = it++;
+    if (MustPassNow(*visit, stalled)) {
+      Admit(visit);
+    } else if (visit->ticket.kind == Kind::kCachedRead) {
+      // Its pages are locked and empty: unsafe and needless to invalidate.
+      const Range pages = BlocksOf(visit->ticket.bytes);
+      abandon = abandon || purging_.Overlaps(pages);
+      for (RangeSet* set : {&cached_, &refilled_, &purging_})
+        set->Remove(pages);
+    }
+  }
+  if (!abandon) return;
+  // The thread may be asleep on that READ. Leave it, and start another.
+  *abandon_purge_ = true;
+  AddAll(cached_, std::exchange(purging_, {}));
+}
+
+bool FileGate::MustPassNow(Visit& visit, bool stalled) {
+  if (visit.admitted.is_set() || !Holds(visit.ticket)) return false;
+  switch (visit.ticket.kind) {
+    case Kind::kWriteback:  // Invalidating a dirty page waits for this.
+      return true;
+    case Kind::kResize:  // The kernel holds back writeback until the reply.
+      return !purging_.empty();
+    case Kind::kCachedWrite:
+      return WriteBlocksNotifier(visit);
+    case Kind::kCachedRead:
+      return stalled && !WaitsForChange(visit.ticket);
+    default:
+      return false;
+  }
+}
+
+// A cached WRITE keeps its last page locked if it fills only part of it and the
+// page was not cached. We cannot tell whether the kernel had evicted it.
+bool FileGate::WriteBlocksNotifier(Visit& write) {
+  const Range bytes = write.ticket.bytes;
+  const Range last = {BlocksFor(bytes.end) - 1, BlocksFor(bytes.end)};
+  const bool partial =
+      bytes.end % kBlockBytes != 0 || bytes.begin > last.begin * kBlockBytes;
+  if (!partial || !(purging_.Overlaps(last) || size_.refreshing()))
+    return false;
+  // The reply should follow the invalidation, but if the WRITE has locked the
+  // page then it is not stale.
+  if (StaleAfter(write.ticket).empty()) return true;
+  const Instant now = runtime_.clock.Now();
+  if (!write.deadline) write.deadline = now + kWritePatience;
+  if (now < *write.deadline) {
+    patience_.Start(*write.deadline - now, [this] { Advance(); });
+    return false;
+  }
+  kernel_.CountTimeout();
+  return true;
+}
+
+void FileGate::Purge(const RangeSet& pages) {
+  purging_ = pages;
+  for (const Range range : purging_.ranges()) cached_.Remove(range);
+  abandon_purge_ = std::make_shared<std::atomic<bool>>(false);
+  scope_.Spawn(RunPurge(abandon_purge_));
+  advance_again_ = true;  // A request that is parked already may be in the way.
+}
+
+Task<> FileGate::RunPurge(std::shared_ptr<std::atomic<bool>> abandoned) {
+  notifiers_++;
+  write_exposed_ = true;
+  co_await kernel_.Purge(id_, purging_.ranges(), abandoned);
+  notifiers_--;
+  if (!*abandoned) {
+    for (const Range range : std::exchange(purging_, {}).ranges()) {
+      refilled_.Remove(range);
+    }
+  }
+  Advance();
+}
+
+}  // namespace covey::fuse

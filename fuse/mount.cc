@@ -1,0 +1,138 @@
+#include "fuse/mount.h"
+
+#include <fcntl.h>
+#include <sys/sysmacros.h>
+
+#include <cerrno>
+
+#include "fuse/handlers.h"
+
+namespace covey::fuse {
+namespace {
+
+constexpr unsigned kMiscMajor = 10;
+
+class FuseMount final : public Mount, private Connection::Listener {
+ public:
+  FuseMount(EventLoop& loop, volume::Volume& volume,
+            std::unique_ptr<Channel> server, MountOptions options)
+      : options_(std::move(options)),
+        connection_(loop, *this),
+        kernel_(loop, connection_),
+        cache_(loop.runtime(), connection_, kernel_),
+        client_(loop.runtime(), volume, std::move(server), cache_,
+                options_.client),
+        requests_(loop),
+        context_{connection_, kernel_,   cache_,
+                 client_,     requests_, options_.update_atime},
+        scope_(loop) {
+    cache_.Attach(client_);
+  }
+
+  ~FuseMount() override {
+    connection_.Abort();  // Which wakes the kernel's notifiers.
+    scope_.Cancel();
+    cache_.Clear();
+    requests_.Abandon();
+  }
+
+  Task<Status> Start() {
+    // Nothing is mounted unless the server answers.
+    Status status =
+        (co_await client_.attributes().Get(model::kRootInode)).status();
+    if (status.ok()) {
+      status = connection_.Mount(
+          {options_.directory, options_.source, options_.flags}, Operations(),
+          &context_);
+    }
+    if (status.ok()) {
+      co_await kernel_.Start(options_.directory);
+    } else {
+      connection_.ForceUnmount();
+      (co_await client_.Leave()).IgnoreError();
+    }
+    co_return status;
+  }
+
+  Task<Status> Run() override {
+    co_await unmounted_.future();
+    co_await requests_.Drain();
+    cache_.Clear();
+    co_return co_await client_.Leave();
+  }
+
+  void Stop() override { scope_.Spawn(WriteBackAndUnmount()); }
+
+  mdc::Client& client() override { return client_; }
+  const MountOptions& options() const override { return options_; }
+  dev_t device() const override { return connection_.device(); }
+  Counters counters() const override {
+    return {connection_.requests(), kernel_.timeouts()};
+  }
+
+  std::vector<std::string> warnings() const override {
+    std::vector<std::string> lines;
+    if (!client_.status().ok()) {
+      lines.push_back(options_.directory + " has stopped, so unmount it: " +
+                      MessageOf(client_.status()));
+    }
+    if (!connection_.sync_support().ok()) {
+      lines.push_back("umount and syncfs of " + options_.directory +
+                      " return up to 5 s before its changes are durable: " +
+                      MessageOf(connection_.sync_support()));
+    }
+    return lines;
+  }
+
+ private:
+  void OnInterrupt(uint64_t unique) override { requests_.OnInterrupt(unique); }
+  void OnSyncFilesystem(uint64_t unique) override {
+    scope_.Spawn(SyncFilesystem(unique));
+  }
+  void OnUnmounted() override { unmounted_.Set({}); }
+
+  Task<> SyncFilesystem(uint64_t unique) {
+    connection_.ReplyStatus(unique, co_await client_.SyncAll());
+  }
+
+  Task<> WriteBackAndUnmount() {
+    if (connection_.mounted()) co_await kernel_.WriteBack(options_.directory);
+    connection_.ForceUnmount();
+    OnUnmounted();
+  }
+
+  const MountOptions options_;
+  Connection connection_;
+  Kernel kernel_;
+  KernelCache cache_;
+  mdc::Client client_;
+  Requests requests_;
+  Context context_;
+  Promise<Done> unmounted_;
+  Scope scope_;
+};
+
+}  // namespace
+
+Task<StatusOr<std::unique_ptr<Mount>>> Mount::Start(
+    EventLoop& loop, volume::Volume& volume, std::unique_ptr<Channel> server,
+    MountOptions options) {
+  auto mount = std::make_unique<FuseMount>(loop, volume, std::move(server),
+                                           std::move(options));
+  CO_RETURN_IF_ERROR(co_await mount->Start());
+  co_return std::unique_ptr<Mount>(std::move(mount));
+}
+
+Status CheckFuseDevice() {
+  const UniqueFd device(open("/dev/fuse", O_RDWR | O_CLOEXEC));
+  if (struct stat info = {};
+      device.valid() && fstat(device.get(), &info) == 0) {
+    if (major(info.st_rdev) == kMiscMajor) return OkStatus();
+    errno = ENODEV;
+  }
+  return PosixError(ENODEV,
+                    MessageOf(SystemError("cannot use /dev/fuse")) +
+                        "; install fuse3 and load the fuse kernel module");
+}
+
+}  // namespace covey::fuse

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "base/event_loop.h"
+#include "base/transport.h"
+#include "mdc/client.h"
+
+namespace covey::fuse {
+
+struct MountOptions {
+  std::string directory;           // Absolute.
+  std::string source;              // What the mount table shows, if it can.
+  std::vector<std::string> flags;  // For the kernel: "ro", "nosuid", ...
+  bool update_atime = true;
+  mdc::ClientOptions client;
+};
+
+// A filesystem on a directory: a client, and the kernel in front of it.
+class Mount {
+ public:
+  struct Counters {
+    uint64_t requests = 0;
+    uint64_t timeouts = 0;  // Waits for the kernel that only time could end.
+  };
+
+  // Returns once the directory works.
+  static Task<StatusOr<std::unique_ptr<Mount>>> Start(
+      EventLoop& loop, volume::Volume& volume, std::unique_ptr<Channel> server,
+      MountOptions options);
+
+  // A program that is unmounting it returns only now.
+  virtual ~Mount() = default;
+
+  // Returns once it has been unmounted, everything is durable and the client
+  // has left. Await it once.
+  virtual Task<Status> Run() = 0;
+  // Unmounts it even if it is busy.
+  virtual void Stop() = 0;
+
+  virtual mdc::Client& client() = 0;
+  virtual const MountOptions& options() const = 0;
+  virtual dev_t device() const = 0;
+  virtual Counters counters() const = 0;
+  // What this mount cannot promise, a line each.
+  virtual std::vector<std::string> warnings() const = 0;
+};
+
+// Whether this process can use FUSE at all.
+Status CheckFuseDevice();
+
+}  // namespace covey::fuse
