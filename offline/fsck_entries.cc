@@ -16,14 +16,6 @@ using mds::ParsedKey;
 using mds::Table;
 using Record = Workspace::Record;
 
-constexpr size_t kMaxNameBytes = 255;
-
-bool IsGoodName(std::string_view name) {
-  return !name.empty() && name.size() <= kMaxNameBytes && name != "." &&
-         name != ".." && name.find('/') == std::string_view::npos &&
-         name.find('\0') == std::string_view::npos;
-}
-
 bool IsGoodCookie(uint64_t cookie) {
   return cookie >= kFirstCookie && cookie < kNumberLimit - 1;
 }
@@ -53,7 +45,7 @@ Status MendByDeleting(Survey& survey, std::string_view kind,
                       std::string_view fault, uint64_t directory,
                       const proto::Entry& entry) {
   mds::Batch change;
-  DeleteEntry(directory, entry, change);
+  mds::DeleteEntry(change, directory, entry.name(), entry.cookie());
   return survey.work.Mend(kind, About(directory, entry, fault), change);
 }
 
@@ -77,7 +69,8 @@ Status Weigh(Survey& survey, const ParsedKey& key, Record record) {
 // Leaves the listing only if a name agrees with it.
 Status CheckListing(Survey& survey, const ParsedKey& key, Record record) {
   std::optional<proto::Entry> listed = Decode<proto::Entry>(record.value);
-  if (!listed || !IsGoodName(listed->name()) || !IsGoodCookie(key.number)) {
+  if (!listed || !model::CheckName(listed->name()).ok() ||
+      !IsGoodCookie(key.number)) {
     return survey.work.Drop(
         "bad-listing",
         StrFormat("directory %d lists something impossible at cookie %d",
@@ -182,7 +175,7 @@ Status CheckName(Survey& survey, const ParsedKey& key, Record record) {
   std::optional<proto::Entry> decoded = Decode<proto::Entry>(record.value);
   proto::Entry entry = decoded.value_or(proto::Entry());
   entry.set_name(std::string(key.name));
-  if (!IsGoodName(key.name)) {
+  if (!model::CheckName(key.name).ok()) {
     return survey.work.Drop(
         "bad-name", About(key.id, entry, "is not a valid name"), record.key);
   }
@@ -199,20 +192,10 @@ Status CheckName(Survey& survey, const ParsedKey& key, Record record) {
 
 }  // namespace
 
-void PutEntry(uint64_t directory, proto::Entry entry, mds::Batch& change) {
-  proto::Entry named = entry;
-  named.clear_name();
-  change.Put(Key(Table::kName, directory, entry.name()),
-             named.SerializeAsString());
-  entry.clear_cookie();
-  change.Put(Key(Table::kListing, directory, named.cookie()),
-             entry.SerializeAsString());
-}
-
-void DeleteEntry(uint64_t directory, const proto::Entry& entry,
-                 mds::Batch& change) {
-  change.Delete(Key(Table::kName, directory, entry.name()));
-  change.Delete(Key(Table::kListing, directory, entry.cookie()));
+void PutEntry(uint64_t directory, const proto::Entry& entry,
+              mds::Batch& change) {
+  mds::PutEntry(change, directory, entry.name(),
+                {entry.inode(), entry.cookie(), entry.type()});
 }
 
 Status CheckEntries(Survey& survey) {

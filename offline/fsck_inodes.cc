@@ -3,6 +3,7 @@
 
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_format.h"
+#include "model/ops/ops.h"
 #include "offline/fsck_passes.h"
 
 namespace covey::offline::fsck {
@@ -12,32 +13,26 @@ using absl::StrFormat;
 using mds::Key;
 using mds::ParsedKey;
 using mds::Table;
+using model::kNanosPerSecond;
 using Record = Workspace::Record;
-
-constexpr uint32_t kNanosPerSecond = 1'000'000'000;
-constexpr size_t kMaxTargetBytes = 4095;
 
 bool IsGoodNumber(uint64_t number) {
   return number != 0 && number < kNumberLimit;
 }
 
-bool HasKnownType(const proto::Inode& inode) {
-  const uint32_t mode = inode.mode();
-  if (S_ISLNK(mode)) {
-    return !inode.target().empty() && inode.target().size() <= kMaxTargetBytes;
-  }
-  return S_ISREG(mode) || S_ISDIR(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
-         S_ISFIFO(mode) || S_ISSOCK(mode);
-}
-
 // Resets the fields that are out of range, and returns whether there were any.
 bool ResetWildFields(proto::Inode& inode) {
   bool reset = false;
-  if (inode.mode() > UINT16_MAX) {
-    inode.set_mode(inode.mode() & UINT16_MAX);
+  if (const uint32_t mode = inode.mode() & (S_IFMT | model::kPermissionBits);
+      mode != inode.mode()) {
+    inode.set_mode(mode);
     reset = true;
   }
-  if (inode.size_bytes() > INT64_MAX) {
+  if (!S_ISLNK(inode.mode()) && !inode.target().empty()) {
+    inode.clear_target();
+    reset = true;
+  }
+  if (inode.size_bytes() > model::kMaxFileBytes) {
     inode.set_size_bytes(0);  // The extents will bring it back.
     reset = true;
   }
@@ -82,17 +77,21 @@ Status Rebuild(Survey& survey, uint64_t number, uint32_t type,
 
 Status CheckInode(Survey& survey, uint64_t number, Record record) {
   std::optional<proto::Inode> inode = Decode<proto::Inode>(record.value);
-  if (!inode || !HasKnownType(*inode) || !IsGoodNumber(number)) {
+  const bool reset = inode && ResetWildFields(*inode);
+  const std::string value = reset ? inode->SerializeAsString() : record.value;
+  if (!inode || !mds::DecodeInode(value) || !IsGoodNumber(number) ||
+      (S_ISLNK(inode->mode()) && inode->target().empty())) {
     return survey.work.Drop("bad-inode",
                             StrFormat("inode %d cannot be decoded", number),
                             record.key);
   }
   Enrol(survey, number, *inode);
-  if (!ResetWildFields(*inode)) return OkStatus();
+  if (!reset) return OkStatus();
   return survey.work.Rewrite(
       "bad-attributes",
-      StrFormat("inode %d has an impossible mode, size or time", number),
-      record.key, inode->SerializeAsString());
+      StrFormat("inode %d has an impossible mode, size, time or target",
+                number),
+      record.key, value);
 }
 
 // Entries and extents are worth an inode of their own, if theirs is gone.
@@ -118,6 +117,13 @@ Status TallyXattr(Survey& survey, const ParsedKey& key, Record record) {
     return survey.work.Drop(
         "stray-xattr",
         StrFormat("inode %d is missing, but has an extended attribute", key.id),
+        record.key);
+  }
+  if (!model::CheckXattr(key.name, record.value).ok()) {
+    return survey.work.Drop(
+        "bad-xattr",
+        StrFormat("inode %d has an impossible extended attribute or ACL",
+                  key.id),
         record.key);
   }
   owner->xattr_bytes += key.name.size() + record.value.size();

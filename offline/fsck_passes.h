@@ -12,14 +12,17 @@
 
 #include "absl/container/btree_map.h"
 #include "base/range_set.h"
+#include "mds/records.h"
+#include "model/inode.h"
 #include "offline/fsck.h"
 #include "offline/fsck_workspace.h"
 #include "proto/metadata.pb.h"
 
 namespace covey::offline::fsck {
 
-constexpr uint64_t kRootInode = 1;
-constexpr uint64_t kFirstCookie = 3;
+using model::kFirstCookie;
+using model::kRootInode;
+
 // Inode numbers, client numbers and cookies stay below this.
 constexpr uint64_t kNumberLimit = uint64_t{1} << 63;
 
@@ -92,11 +95,11 @@ StatusOr<RangeSet> UnclaimedBlocks(Workspace& work, uint64_t volume_blocks);
 StatusOr<std::map<uint64_t, std::string>> Describe(
     Survey& survey, const std::set<uint64_t>& inodes);
 
-// Adds to `change` the two records of an entry, or their deletion.
-void PutEntry(uint64_t directory, proto::Entry entry, mds::Batch& change);
-void DeleteEntry(uint64_t directory, const proto::Entry& entry,
-                 mds::Batch& change);
+// Adds to `change` the two records of an entry.
+void PutEntry(uint64_t directory, const proto::Entry& entry,
+              mds::Batch& change);
 
+// Unlike the server's decoders it accepts wild fields, so they can be mended.
 template <typename Message>
 std::optional<Message> Decode(const std::string& value) {
   Message message;

@@ -11,69 +11,23 @@ namespace covey::offline::fsck {
 namespace {
 
 using absl::StrFormat;
+using mds::DecodeExtent;
+using mds::DecodeRun;
 using mds::Key;
 using mds::ParsedKey;
 using mds::Table;
+using model::Extent;
 using Record = Workspace::Record;
-
-constexpr uint64_t kMaxFileBlocks = BlocksFor(INT64_MAX);
 
 std::string Blocks(Range blocks) {
   return StrFormat("blocks %d to %d", blocks.begin, blocks.end - 1);
 }
 
-struct Extent {
-  Range volume_blocks() const {
-    return {stored.volume_block(),
-            stored.volume_block() + file_blocks.length()};
-  }
-  // The file blocks that are at these blocks of the volume.
-  Range InFile(Range blocks) const {
-    const uint64_t begin =
-        file_blocks.begin + (blocks.begin - stored.volume_block());
-    return {begin, begin + blocks.length()};
-  }
-  // The part of it that holds `blocks` of the file.
-  Extent Part(Range blocks) const {
-    Extent part = {blocks, stored};
-    part.stored.set_volume_block(stored.volume_block() +
-                                 (blocks.begin - file_blocks.begin));
-    part.stored.set_length_blocks(blocks.length());
-    return part;
-  }
-
-  Range file_blocks;
-  proto::Extent stored;
-};
-
-std::optional<Extent> DecodeExtent(const ParsedKey& key, Record record) {
-  std::optional<proto::Extent> stored = Decode<proto::Extent>(record.value);
-  if (!stored || stored->length_blocks() == 0 ||
-      stored->length_blocks() > key.number || key.number > kMaxFileBlocks ||
-      stored->volume_block() >= kNumberLimit) {
-    return std::nullopt;
-  }
-  return Extent{{key.number - stored->length_blocks(), key.number},
-                *std::move(stored)};
-}
-
-// The blocks of a Free or Granted record.
-std::optional<Range> DecodeRun(const ParsedKey& key, Record record) {
-  const uint64_t end = key.table == Table::kFree ? key.id : key.number;
-  const std::optional<proto::Run> run = Decode<proto::Run>(record.value);
-  if (!run || run->length_blocks() == 0 || run->length_blocks() > end) {
-    return std::nullopt;
-  }
-  return Range{end - run->length_blocks(), end};
-}
-
-// `client` is 0 for a free run.
-void PutRun(uint64_t client, Range blocks, mds::Batch& change) {
-  proto::Run run;
-  run.set_length_blocks(blocks.length());
-  change.Put(client == 0 ? Key(Table::kFree, blocks.end)
-                         : Key(Table::kGranted, client, blocks.end),
-             run.SerializeAsString());
+// The file blocks that `extent` has at these blocks of the volume.
+Range InFile(const Extent& extent, Range blocks) {
+  const uint64_t begin =
+      extent.file.begin + (blocks.begin - extent.volume_block);
+  return {begin, begin + blocks.length()};
 }
 
 // Goes through the extents in the order of their keys.
@@ -86,7 +40,7 @@ class ExtentChecker {
       RETURN_IF_ERROR(FinishFile());
       number_ = key.id;
     }
-    const std::optional<Extent> extent = DecodeExtent(key, record);
+    const std::optional<Extent> extent = DecodeExtent(key, record.value);
     if (!extent) {
       return survey_.work.Drop(
           "bad-extent",
@@ -97,13 +51,12 @@ class ExtentChecker {
     mds::Batch change;
     change.Delete(record.key);
     for (const Range blocks : kept.ranges()) {
-      const Extent part = extent->Part(blocks);
+      const Extent part = extent->Clip(blocks);
       Claim(part);
-      change.Put(Key(Table::kExtent, number_, blocks.end),
-                 part.stored.SerializeAsString());
+      mds::PutExtent(change, number_, part);
     }
-    return kept.Contains(extent->file_blocks) ? OkStatus()
-                                              : survey_.work.Apply(change);
+    return kept.Contains(extent->file) ? OkStatus()
+                                       : survey_.work.Apply(change);
   }
 
   // Data beyond the end of a file is kept, by moving the end.
@@ -118,7 +71,7 @@ class ExtentChecker {
         StrFormat("inode %d has data beyond its size of %d bytes", number_,
                   inode.size_bytes());
     inode.set_size_bytes(
-        std::min<uint64_t>(written_blocks * kBlockBytes, INT64_MAX));
+        std::min(written_blocks * kBlockBytes, model::kMaxFileBytes));
     return survey_.work.Rewrite("extent-beyond-end", sentence, key,
                                 inode.SerializeAsString());
   }
@@ -127,41 +80,41 @@ class ExtentChecker {
   // The file blocks of `extent` that it may keep. Reports the others.
   RangeSet SoundBlocks(const Extent& extent) {
     RangeSet kept;
-    kept.Add(extent.file_blocks);
+    kept.Add(extent.file);
     const auto lose = [&](Range file_blocks, const char* kind,
                           const char* fault) {
       survey_.work.Report(kind, StrFormat("%s of inode %d %s",
                                           Blocks(file_blocks), number_, fault));
       kept.Remove(file_blocks);
     };
-    const Range blocks = extent.volume_blocks();
+    const Range blocks = extent.volume();
     if (const Range outside =
             blocks.Intersect({survey_.volume_blocks, UINT64_MAX});
         !outside.empty()) {
-      lose(extent.InFile(outside), "extent-outside-volume",
+      lose(InFile(extent, outside), "extent-outside-volume",
            "lie beyond the end of the volume");
     }
-    for (const Range twice : mapped_.Within(extent.file_blocks)) {
+    for (const Range twice : mapped_.Within(extent.file)) {
       lose(twice, "extents-overlap", "are in two extents");
     }
     for (const Range taken : survey_.store_blocks.Within(blocks)) {
-      lose(extent.InFile(taken), "extent-in-store",
+      lose(InFile(extent, taken), "extent-in-store",
            "lie in the metadata store");
     }
     for (const Range taken : survey_.claimed_blocks.Within(blocks)) {
-      if (!kept.Overlaps(extent.InFile(taken))) continue;
+      if (!kept.Overlaps(InFile(extent, taken))) continue;
       survey_.disputes.push_back({number_, taken});
-      kept.Remove(extent.InFile(taken));
+      kept.Remove(InFile(extent, taken));
     }
     return kept;
   }
 
   void Claim(const Extent& extent) {
-    mapped_.Add(extent.file_blocks);
-    survey_.claimed_blocks.Add(extent.volume_blocks());
-    survey_.inodes.at(number_).blocks += extent.file_blocks.length();
-    if (!extent.stored.unwritten()) {
-      written_blocks_ = std::max(written_blocks_, extent.file_blocks.end);
+    mapped_.Add(extent.file);
+    survey_.claimed_blocks.Add(extent.volume());
+    survey_.inodes.at(number_).blocks += extent.file.length();
+    if (!extent.unwritten) {
+      written_blocks_ = std::max(written_blocks_, extent.file.end);
     }
   }
 
@@ -176,7 +129,7 @@ Status CheckRun(Survey& survey, const ParsedKey& key, Record record) {
   const uint64_t client = key.table == Table::kFree ? 0 : key.id;
   const std::string subject =
       client == 0 ? "free" : StrFormat("granted to client %d", client);
-  const std::optional<Range> blocks = DecodeRun(key, record);
+  const std::optional<Range> blocks = DecodeRun(key, record.value);
   if (!blocks || blocks->end > survey.volume_blocks) {
     return survey.work.Drop(
         "bad-run", StrFormat("an impossible run of blocks is %s", subject),
@@ -198,7 +151,9 @@ Status CheckRun(Survey& survey, const ParsedKey& key, Record record) {
   change.Delete(record.key);
   for (const Range run : kept.ranges()) {
     survey.claimed_blocks.Add(run);
-    PutRun(client, run, change);
+    mds::PutRun(change,
+                client == 0 ? Key(Table::kFree) : Key(Table::kGranted, client),
+                run);
   }
   if (kept.Contains(*blocks)) return OkStatus();
   return survey.work.Mend(
@@ -210,7 +165,7 @@ Status CheckRun(Survey& survey, const ParsedKey& key, Record record) {
 
 Status FreeLeak(Survey& survey, Range blocks) {
   mds::Batch change;
-  PutRun(0, blocks, change);
+  mds::PutRun(change, Key(Table::kFree), blocks);
   for (const Range run : survey.store_blocks.Within(blocks)) {
     survey.work.Report(
         "store-blocks-not-free",
@@ -234,7 +189,7 @@ StatusOr<Keepers> FindKeepers(Survey& survey) {
   Keepers keepers;
   RETURN_IF_ERROR(survey.work.ForEach(
       Table::kExtent, [&](const ParsedKey& key, Record record) {
-        const Range blocks = DecodeExtent(key, record).value().volume_blocks();
+        const Range blocks = DecodeExtent(key, record.value).value().volume();
         if (disputed.Overlaps(blocks))
           keepers[blocks.end] = {blocks.begin, key.id};
         return OkStatus();
@@ -305,14 +260,15 @@ StatusOr<RangeSet> UnclaimedBlocks(Workspace& work, uint64_t volume_blocks) {
   unclaimed.Add({0, volume_blocks});
   RETURN_IF_ERROR(
       work.ForEach(Table::kExtent, [&](const ParsedKey& key, Record record) {
-        if (const auto extent = DecodeExtent(key, record)) {
-          unclaimed.Remove(extent->volume_blocks());
+        if (const auto extent = DecodeExtent(key, record.value)) {
+          unclaimed.Remove(extent->volume());
         }
         return OkStatus();
       }));
   RETURN_IF_ERROR(
       work.ForEach(Table::kGranted, [&](const ParsedKey& key, Record record) {
-        if (const auto run = DecodeRun(key, record)) unclaimed.Remove(*run);
+        if (const auto run = DecodeRun(key, record.value))
+          unclaimed.Remove(*run);
         return OkStatus();
       }));
   return unclaimed;

@@ -199,6 +199,14 @@ const std::map<std::string, void (*)(Image&)>& Damages() {
       {"entry-in-non-directory",
        [](Image& i) { i.Entry(kFile, "x", 3, kTwin, S_IFREG); }},
       {"extent-in-non-file", [](Image& i) { i.Extent(kLink, 0, {300, 301}); }},
+      {"bad-attributes",
+       [](Image& i) {
+         i.Inode(kFile, [](auto& n) { n.set_target(std::string(5000, 'x')); });
+       }},
+      {"bad-xattr",
+       [](Image& i) {
+         i.records[Key(kXattr, kFile, "system.posix_acl_access")] = kGarbage;
+       }},
       {"stray-xattr",
        [](Image& i) { i.records[Key(kXattr, kMissing, "user.a")] = ""; }},
       {"stray-orphan",

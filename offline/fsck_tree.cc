@@ -109,7 +109,7 @@ Status BreakCycle(Survey& survey, uint64_t number) {
       Load<proto::Entry>(survey.work, Key(Table::kListing, directory, cookie)));
   entry.set_cookie(cookie);
   mds::Batch change;
-  DeleteEntry(directory, entry, change);
+  mds::DeleteEntry(change, directory, entry.name(), entry.cookie());
 
   const std::string key = Key(Table::kInode, directory);
   ASSIGN_OR_RETURN(auto parent, Load<proto::Inode>(survey.work, key));
