@@ -113,6 +113,20 @@ Future<T> Start(Scope& scope, Task<T> task) {
   return promise.future();
 }
 
+// Runs `call` on another thread, and hands its result to a task on `home`.
+template <typename Worker, typename Call>
+auto CallOn(Worker& worker, Executor& home, Call call) {
+  Promise<decltype(call())> promise;
+  auto future = promise.future();
+  worker.Post(
+      [&home, promise = std::move(promise), call = std::move(call)]() mutable {
+        home.Post([promise = std::move(promise), result = call()]() mutable {
+          promise.Set(std::move(result));
+        });
+      });
+  return future;
+}
+
 // A condition variable: `while (!condition) co_await signal.Wait();`
 class Signal {
  public:

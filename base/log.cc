@@ -40,11 +40,12 @@ spdlog::level::level_enum Translate(LogLevel level) {
 
 }  // namespace
 
-Status LogToFile(const std::string& path) {
+Status LogToFile(const std::string& path, bool and_standard_error) {
   try {
     auto file = std::make_shared<spdlog::sinks::rotating_file_sink_mt>(
         path, kLogFileBytes, kOldLogFiles);
     file->set_pattern(kPattern);
+    if (!and_standard_error) TheLog().sinks->set_sinks({});
     TheLog().sinks->add_sink(file);
   } catch (const spdlog::spdlog_ex& error) {
     return PosixError(EIO, error.what());

@@ -12,8 +12,8 @@ namespace covey {
 
 enum class LogLevel : uint8_t { kInfo, kWarning, kError, kOff };
 
-// The log goes to standard error until this sends it to a rotating file too.
-Status LogToFile(const std::string& path);
+// The log goes to standard error until this sends it to a rotating file.
+Status LogToFile(const std::string& path, bool and_standard_error);
 void SetLogLevel(LogLevel lowest);
 
 // Writes one line, with control characters escaped.

@@ -23,15 +23,7 @@ class ThreadPool {
   // Runs `call`, and hands its result to a task on `executor`.
   template <typename Call>
   auto Run(Executor& executor, Call call) {
-    Promise<decltype(call())> promise;
-    auto future = promise.future();
-    Post([&executor, promise = std::move(promise),
-          call = std::move(call)]() mutable {
-      executor.Post([promise = std::move(promise), result = call()]() mutable {
-        promise.Set(std::move(result));
-      });
-    });
-    return future;
+    return CallOn(*this, executor, std::move(call));
   }
 
  private:

@@ -36,7 +36,7 @@ class FuseMount final : public Mount, private Connection::Listener {
     requests_.Abandon();
   }
 
-  Task<Status> Start() {
+  Task<Status> Start() override {
     // Nothing is mounted unless the server answers.
     Status status =
         (co_await client_.attributes().Get(model::kRootInode)).status();
@@ -114,13 +114,11 @@ class FuseMount final : public Mount, private Connection::Listener {
 
 }  // namespace
 
-Task<StatusOr<std::unique_ptr<Mount>>> Mount::Start(
-    EventLoop& loop, volume::Volume& volume, std::unique_ptr<Channel> server,
-    MountOptions options) {
-  auto mount = std::make_unique<FuseMount>(loop, volume, std::move(server),
-                                           std::move(options));
-  CO_RETURN_IF_ERROR(co_await mount->Start());
-  co_return std::unique_ptr<Mount>(std::move(mount));
+std::unique_ptr<Mount> Mount::Make(EventLoop& loop, volume::Volume& volume,
+                                   std::unique_ptr<Channel> server,
+                                   MountOptions options) {
+  return std::make_unique<FuseMount>(loop, volume, std::move(server),
+                                     std::move(options));
 }
 
 Status CheckFuseDevice() {

@@ -26,14 +26,15 @@ class Mount {
     uint64_t timeouts = 0;  // Waits for the kernel that only time could end.
   };
 
-  // Returns once the directory works.
-  static Task<StatusOr<std::unique_ptr<Mount>>> Start(
-      EventLoop& loop, volume::Volume& volume, std::unique_ptr<Channel> server,
-      MountOptions options);
+  static std::unique_ptr<Mount> Make(EventLoop& loop, volume::Volume& volume,
+                                     std::unique_ptr<Channel> server,
+                                     MountOptions options);
 
   // A program that is unmounting it returns only now.
   virtual ~Mount() = default;
 
+  // Returns once the directory works. After a failure the client has left.
+  virtual Task<Status> Start() = 0;
   // Returns once it has been unmounted, everything is durable and the client
   // has left. Await it once.
   virtual Task<Status> Run() = 0;

@@ -15,20 +15,13 @@ uint64_t DirtyBytes(const ClientOptions& options) {
   return std::min(options.cache_bytes / 4, kMaxDirtyBytes);
 }
 
-proto::Hello HelloFor(const ClientOptions& options) {
-  proto::Hello hello;
-  hello.set_node(options.node);
-  hello.set_incarnation(options.incarnation);
-  return hello;
-}
-
 }  // namespace
 
 Client::Client(Runtime runtime, volume::Volume& volume,
                std::unique_ptr<Channel> channel, UpperCache& upper,
                const ClientOptions& options)
     : upper_(upper),
-      link_(runtime.executor, std::move(channel), HelloFor(options), *this),
+      link_(runtime.executor, std::move(channel), options.hello, *this),
       disk_(runtime.executor, volume, link_),
       log_(runtime.executor, link_, disk_),
       space_(link_, log_),

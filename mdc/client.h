@@ -12,8 +12,7 @@
 namespace covey::mdc {
 
 struct ClientOptions {
-  std::string node;
-  uint64_t incarnation = 0;
+  proto::Hello hello;
   uint64_t cache_bytes = 256 * kMiB;
 };
 
@@ -51,6 +50,8 @@ class Client final : private ServerLink::Listener {
 
   // Syncs, and gives everything back. Requires: no call is under way.
   Task<Status> Leave();
+  // Gives up what is not durable, as if the server had failed.
+  void Fail(const Status& why) { link_.Fail(why); }
   // Returns once it has failed or left, and has no I/O under way.
   Task<> WaitUntilStopped();
 

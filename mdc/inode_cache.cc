@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "model/error.h"
+
 namespace covey::mdc {
 namespace {
 
@@ -192,7 +194,7 @@ void InodeCache::OnCompany(InodeId id) {
 void InodeCache::OnRefusal(const proto::Refusal& refusal) {
   const InodePtr inode = Find(refusal.request().inode());
   if (!inode || !inode->owned().empty()) return;
-  inode->refusal = FromProto(refusal.error());
+  inode->refusal = model::FromProto(refusal.error());
   inode->OnRefusal(
       tokens::LaneOf(TokenSet::FromBits(refusal.request().needs())));
   RemoveIfEmpty(*inode);

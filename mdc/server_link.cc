@@ -3,6 +3,7 @@
 #include <cerrno>
 
 #include "base/log.h"
+#include "model/error.h"
 
 namespace covey::mdc {
 
@@ -72,18 +73,8 @@ void ServerLink::OnBytes(const std::string& bytes) {
   } else if (!message.has_reply()) {
     listener_.OnMessage(message);
   } else if (const auto call = calls_.extract(message.reply().id())) {
-    if (message.reply().has_error()) {
-      call.mapped().Set(FromProto(message.reply().error()));
-    } else {
-      call.mapped().Set(std::move(*message.mutable_reply()));
-    }
+    call.mapped().Set(model::Unpack(std::move(*message.mutable_reply())));
   }
-}
-
-Status FromProto(const proto::Error& error) {
-  const bool known = error.number() > 0 && error.number() <= EHWPOISON;
-  return PosixError(known ? static_cast<int>(error.number()) : EIO,
-                    error.message());
 }
 
 }  // namespace covey::mdc

@@ -50,6 +50,4 @@ class ServerLink {
   std::map<uint64_t, Promise<StatusOr<proto::Reply>>> calls_;
 };
 
-Status FromProto(const proto::Error& error);
-
 }  // namespace covey::mdc

@@ -75,9 +75,8 @@ std::vector<Server::Client> Server::clients() const {
   std::vector<Client> clients;
   clients.reserve(sessions_.size());
   for (const auto& [id, session] : sessions_) {
-    clients.push_back({id, session->hello().node(),
-                       session->hello().incarnation(),
-                       session->state() == Session::State::kLost});
+    clients.push_back(
+        {id, session->hello(), session->state() == Session::State::kLost});
   }
   return clients;
 }

@@ -22,8 +22,7 @@ class Server final : private Journal::Listener {
  public:
   struct Client {
     ClientId id = 0;
-    std::string node;
-    uint64_t incarnation = 0;
+    proto::Hello hello;
     bool lost = false;  // It keeps all that it holds, until Evict.
   };
 

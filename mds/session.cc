@@ -1,5 +1,7 @@
 #include "mds/session.h"
 
+#include "model/error.h"
+
 namespace covey::mds {
 
 void Session::Start(Channel::Receiver receiver) {
@@ -38,13 +40,8 @@ void Session::Send(const proto::ServerMessage& message) {
 
 void Session::Reply(uint64_t call, StatusOr<proto::Reply> result) {
   proto::ServerMessage message;
-  proto::Reply& reply = *message.mutable_reply();
-  if (result.ok()) {
-    reply = *std::move(result);
-  } else {
-    *reply.mutable_error() = ToProto(result.status());
-  }
-  reply.set_id(call);
+  *message.mutable_reply() = model::Pack(std::move(result));
+  message.mutable_reply()->set_id(call);
   Send(message);
 }
 
@@ -88,13 +85,6 @@ void Session::SendProgress() {
   proto::ServerMessage message;
   *message.mutable_progress() = progress_;
   Send(message);
-}
-
-proto::Error ToProto(const Status& error) {
-  proto::Error result;
-  result.set_number(ErrnoOf(error));
-  result.set_message(MessageOf(error));
-  return result;
 }
 
 }  // namespace covey::mds

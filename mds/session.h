@@ -77,6 +77,4 @@ class Session {
 // Those that may hold something.
 using Sessions = std::map<ClientId, std::shared_ptr<Session>>;
 
-proto::Error ToProto(const Status& error);
-
 }  // namespace covey::mds

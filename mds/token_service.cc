@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "model/error.h"
 #include "model/inode.h"
 
 namespace covey::mds {
@@ -36,7 +37,7 @@ void TokenService::Request(Session& session,
   if (const Status exists = CheckExists(request.inode()); !exists.ok()) {
     proto::ServerMessage message;
     *message.mutable_refusal()->mutable_request() = request;
-    *message.mutable_refusal()->mutable_error() = ToProto(exists);
+    *message.mutable_refusal()->mutable_error() = model::ToProto(exists);
     session.Send(message);
     return;
   }

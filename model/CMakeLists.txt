@@ -1,1 +1,1 @@
-covey_folder(model PUBLIC covey_base covey_operations_proto)
+covey_folder(model PUBLIC covey_base covey_session_proto)

@@ -1,0 +1,205 @@
+#include "cli/command_line.h"
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <cerrno>
+#include <filesystem>
+#include <iostream>
+
+#include "absl/strings/str_join.h"
+#include "base/log.h"
+#include "cli/commands.h"
+#include "disk/label.h"
+
+namespace covey::cli {
+namespace {
+
+constexpr char kOptionsHelp[] = R"(Options for -o, separated by commas:
+  node=NAME               this node's name (default: the host's)
+  listen=ADDRESS[:PORT]   where other nodes reach it
+  client_only             never be the metadata server
+  fs=NAME                 the filesystem
+  cache=SIZE              the daemon's memory for this mount (default: 256M)
+  ro, noatime, nosuid, nodev, noexec, sync, _netdev, ...   as for mount(8))";
+
+// mount(8) and fsck(8) give their helpers other codes.
+constexpr int kMountUsage = 1;
+constexpr int kMountFailure = 32;
+constexpr int kFsckUsage = 16;
+
+class CommandLine {
+ public:
+  explicit CommandLine(std::string program) : program_(std::move(program)) {
+    app_.name(program_);
+    app_.set_version_flag(
+        "--version", absl::StrFormat("covey %s (disk format %d)", COVEY_VERSION,
+                                     disk::kFormatVersion));
+    if (program_ == "coveyd") {
+      DefineServe(app_);
+    } else if (program_ == "mkfs.covey") {
+      DefineMkfs(app_);
+    } else if (program_ == "mount.covey") {
+      DefineMountHelper(app_);
+    } else if (program_ == "fsck.covey") {
+      DefineFsckHelper(app_);
+    } else {
+      DefineAll();
+    }
+  }
+
+  int Run(std::vector<std::string> words) {
+    try {
+      app_.parse(std::vector(words.rbegin(), words.rend()));
+    } catch (const CLI::Success& help) {
+      return app_.exit(help);
+    } catch (const CLI::Error& error) {
+      const std::vector<std::string> unknown = app_.remaining(true);
+      const std::string what = unknown.empty()
+                                   ? error.what()
+                                   : "'" + unknown[0] + "' is not expected";
+      return Fail(PosixError(EINVAL, what + "; see " + program_ + " --help"),
+                  usage_code_);
+    }
+    arguments_.options = absl::StrJoin(options_, ",");
+    return command_();
+  }
+
+ private:
+  void DefineAll() {
+    app_.description("A filesystem that several hosts mount from one disk.");
+    app_.require_subcommand(1);
+    DefineMkfs(*app_.add_subcommand("mkfs"));
+    DefineMount(*app_.add_subcommand("mount"));
+    DefineServe(*app_.add_subcommand("serve"));
+    DefineStatus(*app_.add_subcommand("status"));
+    DefineTokens(*app_.add_subcommand("tokens"));
+    DefineFsck(*app_.add_subcommand("fsck"));
+    CLI::App& fence = *app_.add_subcommand("fence", "Deal with failed nodes");
+    fence.require_subcommand(1);
+    DefineConfirmDown(*fence.add_subcommand("confirm-down"));
+  }
+
+  void DefineMkfs(CLI::App& app) {
+    Define(app, "Make a new cluster with one filesystem", "DISK",
+           [this] { return Mkfs(arguments_); });
+    app.add_option("--name", arguments_.name, "Of both")->capture_default_str();
+    app.add_option("--reserve", arguments_.reserve, "Space to leave unassigned")
+        ->capture_default_str();
+    app.add_flag("--force", arguments_.force, "Destroy what the disk holds");
+    AddJson(app);
+  }
+
+  void DefineMount(CLI::App& app) {
+    Define(app, "Mount a filesystem, and start its node if need be", "DISK",
+           [this] { return Mount(arguments_, /*may_exist=*/false); });
+    app.add_option("DIR", arguments_.directory, "The mount point")->required();
+    AddOptions(app);
+  }
+
+  void DefineMountHelper(CLI::App& app) {
+    DefineMount(app);
+    usage_code_ = kMountUsage;
+    app.add_flag("-f", pretend_, "Do nothing");
+    app.add_flag("-n,-s,-v")->description("Ignored");
+    app.add_option("-t")->description("Ignored");
+    app.callback([this] {
+      command_ = [this] {
+        const int code = pretend_ ? kSuccess : Mount(arguments_, true);
+        if (code == kSuccess) return code;
+        return code == kWrongUsage ? kMountUsage : kMountFailure;
+      };
+    });
+  }
+
+  void DefineServe(CLI::App& app) {
+    Define(app, "Run a node in the foreground", "DISK",
+           [this] { return Serve(arguments_); });
+    AddOptions(app);
+  }
+
+  void DefineStatus(CLI::App& app) {
+    Define(app, "Show the cluster of a mount point or a disk", "TARGET",
+           [this] { return ShowStatus(arguments_); });
+    app.add_flag("--watch", arguments_.watch, "Again every second");
+    AddFilesystem(app);
+    AddJson(app);
+  }
+
+  void DefineTokens(CLI::App& app) {
+    Define(app, "Show who holds and who waits for a file's tokens and locks",
+           "PATH", [this] { return ShowTokens(arguments_); });
+    AddJson(app);
+  }
+
+  void DefineFsck(CLI::App& app) {
+    Define(app, "Check a filesystem that nobody has mounted", "DISK",
+           [this] { return Fsck(arguments_); });
+    app.add_flag("--repair", arguments_.repair, "Mend what it finds");
+    AddFilesystem(app);
+    AddJson(app);
+  }
+
+  // At boot other hosts may have the disk mounted, and a crash needs no repair.
+  void DefineFsckHelper(CLI::App& app) {
+    DefineFsck(app);
+    usage_code_ = kFsckUsage;
+    app.add_flag("-y", arguments_.repair, "The same as --repair");
+    app.add_flag("-a,-p", pretend_, "Do nothing, unless -f is given");
+    app.add_flag("-f", arguments_.force, "Check in any case");
+    app.add_flag("-n")->description("Change nothing, as is the default");
+    app.callback([this] {
+      command_ = [this] {
+        return pretend_ && !arguments_.force ? kSuccess : Fsck(arguments_);
+      };
+    });
+  }
+
+  void DefineConfirmDown(CLI::App& app) {
+    Define(app, "Say that a silent node's host is off, so that others go on",
+           "TARGET", [this] { return ConfirmDown(arguments_); });
+    app.add_option("NODE", arguments_.node)->required();
+  }
+
+  void Define(CLI::App& app, const char* description, const char* target,
+              std::function<int()> command) {
+    app.description(description);
+    app.add_option(target, arguments_.target)->required();
+    app.callback([this, command = std::move(command)] { command_ = command; });
+  }
+  void AddOptions(CLI::App& app) {
+    app.add_option("-o", options_, "See below")->allow_extra_args(false);
+    app.footer(kOptionsHelp);
+  }
+  void AddFilesystem(CLI::App& app) {
+    app.add_option("--fs", arguments_.filesystem, "The filesystem");
+  }
+  void AddJson(CLI::App& app) {
+    app.add_flag("--json", arguments_.json, "Print JSON");
+  }
+
+  const std::string program_;
+  CLI::App app_;
+  Arguments arguments_;
+  std::vector<std::string> options_;
+  bool pretend_ = false;
+  int usage_code_ = kWrongUsage;
+  std::function<int()> command_;
+};
+
+}  // namespace
+
+int Fail(const Status& error, int exit_code) {
+  std::cerr << "covey: " << Printable(MessageOf(error)) << '\n';
+  return exit_code;
+}
+
+int Run(std::vector<std::string> words) {
+  SetLogLevel(LogLevel::kOff);  // A command says what matters itself.
+  if (words.empty()) return kWrongUsage;
+  CommandLine command_line(std::filesystem::path(words[0]).filename());
+  words.erase(words.begin());
+  return command_line.Run(std::move(words));
+}
+
+}  // namespace covey::cli

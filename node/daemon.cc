@@ -1,0 +1,193 @@
+#include "node/daemon.h"
+
+#include <fcntl.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+
+#include <cerrno>
+#include <csignal>
+
+#include "absl/strings/str_format.h"
+#include "base/log.h"
+#include "node/host.h"
+#include "node/node.h"
+#include "volume/open_volume.h"
+
+namespace covey::node {
+namespace {
+
+// For an earlier daemon of the same node to finish leaving.
+constexpr Duration kLeavePatience = 60s;
+constexpr Duration kRetryInterval = 10ms;
+
+// Looks at the disk without locking or writing it.
+template <typename Look>
+auto Inspect(const std::string& path, Look look)
+    -> decltype(look(std::declval<EventLoop&>(), {})) {
+  EventLoop loop;
+  ASSIGN_OR_RETURN(const offline::OpenedDisk disk,
+                   loop.RunUntilDone(offline::OpenFormattedDisk(
+                       loop, path, offline::Access::kInspect)));
+  return look(loop, disk);
+}
+
+StatusOr<NodeConfig> Configure(const std::string& disk_path,
+                               const std::string& option_text) {
+  ASSIGN_OR_RETURN(Options options, ParseOptions(option_text));
+  if (options.node.empty()) {
+    options.node = HostName();
+    RETURN_IF_ERROR(
+        Annotate(CheckNodeName(options.node),
+                 "the host's name will not do, so use -o node=NAME"));
+  }
+  return Inspect(
+      disk_path,
+      [&](EventLoop&, const offline::OpenedDisk& disk) -> StatusOr<NodeConfig> {
+        RETURN_IF_ERROR(
+            volume::FindFilesystem(disk.registry, options.filesystem).status());
+        ASSIGN_OR_RETURN(
+            NodeFiles files,
+            NodeFiles::For(disk.label.cluster_uuid(), options.node));
+        return NodeConfig{std::filesystem::absolute(disk_path), options,
+                          std::move(files)};
+      });
+}
+
+Status RunNode(const NodeConfig& config, UniqueFd listener) {
+  // Memory that this process needs must not be got by writing through it.
+  prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+  signal(SIGPIPE, SIG_IGN);
+  sigset_t stop;
+  sigemptyset(&stop);
+  for (const int number : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&stop, number);
+  pthread_sigmask(SIG_BLOCK, &stop, nullptr);
+  const UniqueFd signals(signalfd(-1, &stop, SFD_CLOEXEC | SFD_NONBLOCK));
+  if (!signals.valid()) return SystemError("signalfd");
+
+  EventLoop loop;
+  Node node(loop, config, std::move(listener));
+  loop.Watch(signals.get(), [&] {
+    signalfd_siginfo info = {};
+    if (read(signals.get(), &info, sizeof info) > 0) node.Stop();
+  });
+  const Status status = loop.RunUntilDone(node.Run());
+  LogInfo("node %s has left", config.options.node);
+  return status;
+}
+
+// In a child, which keeps only `lock` and `listener` of what its parent had.
+[[noreturn]] void BecomeDaemon(const NodeConfig& config, const UniqueFd& lock,
+                               UniqueFd listener) {
+  constexpr int kLockFd = 3;
+  constexpr int kListenerFd = 4;
+  constexpr int kFirstFreeFd = 5;
+  setsid();
+  const std::array<int, kFirstFreeFd> wanted = {
+      open("/dev/null", O_RDONLY), open("/dev/null", O_WRONLY),
+      open(config.files.error_log().c_str(),
+           O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, S_IRUSR | S_IWUSR),
+      lock.get(), listener.Release()};
+  std::array<int, kFirstFreeFd> copies = {};
+  for (int i = 0; i < kFirstFreeFd; i++) {
+    copies.at(i) = fcntl(wanted.at(i), F_DUPFD, kFirstFreeFd);
+  }
+  for (int i = 0; i < kFirstFreeFd; i++) {
+    dup3(copies.at(i), i, i >= kLockFd ? O_CLOEXEC : 0);
+  }
+  close_range(kFirstFreeFd, ~0U, 0);
+
+  Status status = chdir("/") == 0 ? OkStatus() : SystemError("/");
+  SetLogLevel(LogLevel::kInfo);
+  status.Update(LogToFile(config.files.log(), /*and_standard_error=*/false));
+  if (status.ok()) status = RunNode(config, UniqueFd(kListenerFd));
+  if (!status.ok()) LogError("%s", status.message());
+  _exit(status.ok() ? 0 : 1);
+}
+
+// Returns whether it started one.
+StatusOr<bool> StartDaemonIfNone(const NodeConfig& config) {
+  const StatusOr<UniqueFd> lock = config.files.Lock();
+  if (ErrnoOf(lock.status()) == EBUSY) return false;
+  RETURN_IF_ERROR(lock.status());
+  ASSIGN_OR_RETURN(UniqueFd listener, ListenForAdmin(config.files.socket()));
+  const pid_t child = fork();
+  if (child == 0) BecomeDaemon(config, *lock, std::move(listener));
+  if (child < 0) return SystemError("fork");
+  return true;
+}
+
+StatusOr<proto::AdminReply> AskToMount(const NodeConfig& config,
+                                       const proto::AdminRequest& mount) {
+  // A node that was running already may have the original of this disk.
+  proto::AdminRequest prove;
+  prove.mutable_prove();
+  ASSIGN_OR_RETURN(const proto::AdminReply proven,
+                   CallAdmin(config.files.socket(), prove));
+  RETURN_IF_ERROR(Inspect(
+      config.disk_path, [&](EventLoop& loop, const offline::OpenedDisk& disk) {
+        Roster roster(loop.runtime(), disk);
+        return loop.RunUntilDone(roster.Verify(proven.proof()));
+      }));
+  return CallAdmin(config.files.socket(), mount);
+}
+
+StatusOr<std::string> FindMountPoint(const std::string& directory) {
+  std::error_code error;
+  const Path path = std::filesystem::canonical(directory, error);
+  if (!error && !is_directory(path, error) && !error) {
+    error = std::make_error_code(std::errc::not_a_directory);
+  }
+  if (!error) return path.string();
+  const char* advice = error.value() == ENOENT ? "; make it with mkdir"
+                       : error.value() == ENOTDIR
+                           ? ""
+                           : "; if an old mount is there, unmount it";
+  return PosixError(error.value(),
+                    absl::StrFormat("cannot mount on %s: %s%s", directory,
+                                    error.message(), advice));
+}
+
+}  // namespace
+
+Status Serve(const std::string& disk_path, const std::string& options) {
+  ASSIGN_OR_RETURN(NodeConfig config, Configure(disk_path, options));
+  config.stay = true;
+  const StatusOr<UniqueFd> lock = config.files.Lock();
+  if (ErrnoOf(lock.status()) == EBUSY) {
+    return PosixError(
+        EBUSY, absl::StrFormat("node '%s' is already running here; choose "
+                               "another name with -o node=NAME",
+                               config.options.node));
+  }
+  RETURN_IF_ERROR(lock.status());
+  ASSIGN_OR_RETURN(UniqueFd listener, ListenForAdmin(config.files.socket()));
+  SetLogLevel(LogLevel::kInfo);
+  RETURN_IF_ERROR(LogToFile(config.files.log(), /*and_standard_error=*/true));
+  return RunNode(config, std::move(listener));
+}
+
+StatusOr<proto::NodeStatus> MountDisk(const std::string& disk_path,
+                                      const std::string& directory,
+                                      const std::string& options) {
+  RETURN_IF_ERROR(fuse::CheckFuseDevice());
+  proto::AdminRequest request;
+  ASSIGN_OR_RETURN(*request.mutable_mount()->mutable_directory(),
+                   FindMountPoint(directory));
+  request.mutable_mount()->set_options(options);
+  ASSIGN_OR_RETURN(const NodeConfig config, Configure(disk_path, options));
+
+  const Instant deadline = std::chrono::steady_clock::now() + kLeavePatience;
+  while (std::chrono::steady_clock::now() < deadline) {
+    ASSIGN_OR_RETURN(const bool started, StartDaemonIfNone(config));
+    const StatusOr<proto::AdminReply> reply = AskToMount(config, request);
+    if (reply.ok()) return reply->status();
+    if (ErrnoOf(reply.status()) != ECONNREFUSED) return reply.status();
+    if (started) break;
+    std::this_thread::sleep_for(kRetryInterval);
+  }
+  return PosixError(
+      EIO, absl::StrFormat("node '%s' did not start; see %s",
+                           config.options.node, config.files.log().string()));
+}
+
+}  // namespace covey::node

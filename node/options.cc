@@ -1,0 +1,134 @@
+#include "node/options.h"
+
+#include <arpa/inet.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_split.h"
+#include "base/units.h"
+
+namespace covey::node {
+namespace {
+
+constexpr size_t kMaxNodeNameBytes = 64;
+constexpr uint64_t kSmallestCacheBytes = 8 * kMiB;
+
+constexpr auto kKernelFlags = std::to_array<std::string_view>(
+    {"ro", "rw", "suid", "nosuid", "dev", "nodev", "exec", "noexec", "sync",
+     "async", "dirsync"});
+// These are for mount(8) and systemd, or say what Covey does anyway.
+constexpr auto kIgnored = std::to_array<std::string_view>(
+    {"defaults", "_netdev", "auto", "noauto", "nofail", "user", "nouser",
+     "users", "owner", "group", "comment", "nodiratime", "lazytime",
+     "nolazytime", "acl", "user_xattr"});
+
+bool Among(std::string_view key, std::span<const std::string_view> keys) {
+  return std::ranges::find(keys, key) != keys.end();
+}
+
+Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
+
+bool IsAddress(const std::string& host) {
+  in6_addr ignored = {};
+  return host.find('\0') == host.npos &&
+         (inet_pton(AF_INET, host.c_str(), &ignored) == 1 ||
+          inet_pton(AF_INET6, host.c_str(), &ignored) == 1);
+}
+
+Status ParseListen(const std::string& value, Options& options) {
+  std::string host = value;
+  options.listen_port.reset();
+  if (const size_t colon = host.rfind(':');
+      colon != host.npos && !IsAddress(host) && !host.ends_with(']')) {
+    uint32_t port = 0;
+    if (!absl::SimpleAtoi(host.substr(colon + 1), &port) || port > UINT16_MAX) {
+      return Invalid("the port must be a number up to 65535");
+    }
+    options.listen_port = port;
+    host.resize(colon);
+  }
+  if (host.starts_with('[') && host.ends_with(']')) {
+    host = host.substr(1, host.size() - 2);
+  }
+  options.listen_host = host;
+  return IsAddress(host)
+             ? OkStatus()
+             : Invalid("write an IP address, as in 10.0.0.5 or [fd00::5]:7410");
+}
+
+Status ParseSetting(const std::string& key, const std::string& value,
+                    Options& options) {
+  if (value.empty()) return Invalid("it needs a value after '='");
+  if (key == "listen") return ParseListen(value, options);
+  if (key == "fs") options.filesystem = value;
+  if (key == "node") {
+    options.node = value;
+    return CheckNodeName(value);
+  }
+  if (key == "cache") {
+    ASSIGN_OR_RETURN(options.cache_bytes, ParseSize(value));
+    if (options.cache_bytes < kSmallestCacheBytes) {
+      return Invalid("it must be at least " + FormatSize(kSmallestCacheBytes));
+    }
+  }
+  return OkStatus();
+}
+
+Status ParseOption(const std::string& option, Options& options) {
+  const std::pair<std::string, std::string> parts =
+      absl::StrSplit(option, absl::MaxSplits('=', 1));
+  const auto& [key, value] = parts;
+  if (key == "node" || key == "fs" || key == "listen" || key == "cache") {
+    return ParseSetting(key, value, options);
+  }
+  if (Among(option, kKernelFlags)) {
+    options.kernel_flags.push_back(option);
+  } else if (option == "client_only") {
+    options.client_only = true;
+  } else if (option == "noatime" || option == "atime" || option == "relatime") {
+    options.update_atime = option != "noatime";
+    options.kernel_flags.emplace_back(options.update_atime ? "atime" : option);
+  } else if (!Among(key, kIgnored) && !key.starts_with("x-") &&
+             !key.starts_with("X-")) {
+    return Invalid("it is unknown; covey mount --help lists the options");
+  }
+  return OkStatus();
+}
+
+}  // namespace
+
+StatusOr<Options> ParseOptions(std::string_view text) {
+  Options options;
+  const std::vector<std::string> parts =
+      absl::StrSplit(std::string(text), ',', absl::SkipEmpty());
+  for (const std::string& option : parts) {
+    RETURN_IF_ERROR(Annotate(ParseOption(option, options),
+                             absl::StrFormat("option '%s'", option)));
+  }
+  const auto& flags = options.kernel_flags;
+  if (std::find(flags.rbegin(), flags.rend(), "ro") <
+      std::find(flags.rbegin(), flags.rend(), "rw")) {
+    options.update_atime = false;
+  }
+  return options;
+}
+
+Status CheckNodeName(std::string_view name) {
+  const auto plain = [](char c) {
+    return absl::ascii_isalnum(c) || c == '.' || c == '_' || c == '-';
+  };
+  if (name.empty() || name.size() > kMaxNodeNameBytes ||
+      !absl::ascii_isalnum(name[0]) || !std::ranges::all_of(name, plain)) {
+    return Invalid(
+        "a node's name has up to 64 letters, digits, '.', '_' and '-', and "
+        "starts with a letter or a digit");
+  }
+  return OkStatus();
+}
+
+}  // namespace covey::node

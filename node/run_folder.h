@@ -1,0 +1,43 @@
+// Where running nodes keep their sockets, locks and logs. Nothing there
+// outlives its use.
+#pragma once
+
+#include <sys/types.h>
+
+#include <filesystem>
+#include <string>
+
+#include "base/status.h"
+#include "base/unique_fd.h"
+
+namespace covey::node {
+
+using Path = std::filesystem::path;
+
+// The files of one node.
+class NodeFiles {
+ public:
+  // Makes their folder if need be.
+  static StatusOr<NodeFiles> For(const std::string& cluster_uuid,
+                                 const std::string& node);
+
+  Path socket() const { return With(".sock"); }
+  Path log() const { return With(".log"); }
+  // What libraries and sanitizers write to standard error.
+  Path error_log() const { return With(".stderr.log"); }
+
+  // The right to be this node, for as long as the descriptor is open anywhere.
+  // EBUSY if another process has it.
+  StatusOr<UniqueFd> Lock() const;
+
+ private:
+  explicit NodeFiles(Path stem) : stem_(std::move(stem)) {}
+  Path With(const char* suffix) const { return stem_.string() + suffix; }
+
+  Path stem_;
+};
+
+// A link to the socket of the node behind the mount with this st_dev.
+Path MountLink(dev_t device);
+
+}  // namespace covey::node

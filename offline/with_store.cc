@@ -1,0 +1,54 @@
+#include "offline/with_store.h"
+
+#include "base/thread_pool.h"
+#include "mds/format.h"
+#include "mds/store/volume_store.h"
+
+namespace covey::offline {
+namespace {
+
+// The store blocks its thread while `loop` does its I/O.
+Task<Status> WithStore(EventLoop& loop, volume::Volume& volume, bool format,
+                       bool read_only,
+                       absl::FunctionRef<Status(mds::Store&)> use) {
+  ThreadPool thread(1);
+  co_return co_await thread.Run(loop, [&]() -> Status {
+    if (format) RETURN_IF_ERROR(mds::FormatStore(volume, loop));
+    EventLoop own;
+    ASSIGN_OR_RETURN(
+        const auto store,
+        mds::OpenStore(volume, loop, own, {.read_only = read_only}));
+    RETURN_IF_ERROR(use(*store));
+    return read_only ? OkStatus() : own.RunUntilDone(store->Sync());
+  });
+}
+
+uint64_t BlocksOf(const volume::Volume& volume) {
+  return volume.size_bytes() / kBlockBytes;
+}
+
+}  // namespace
+
+Task<Status> FormatVolume(EventLoop& loop, volume::Volume& volume) {
+  co_return co_await WithStore(loop, volume, /*format=*/true,
+                               /*read_only=*/false, [&](mds::Store& store) {
+                                 return mds::FormatFilesystem(
+                                     store, BlocksOf(volume), loop.WallTime(),
+                                     geteuid(), getegid());
+                               });
+}
+
+Task<StatusOr<FsckReport>> CheckVolume(EventLoop& loop, volume::Volume& volume,
+                                       bool repair) {
+  FsckReport report;
+  CO_RETURN_IF_ERROR(co_await WithStore(
+      loop, volume, /*format=*/false, /*read_only=*/!repair,
+      [&](mds::Store& store) -> Status {
+        ASSIGN_OR_RETURN(report,
+                         CheckFilesystem(store, BlocksOf(volume), repair));
+        return OkStatus();
+      }));
+  co_return report;
+}
+
+}  // namespace covey::offline
