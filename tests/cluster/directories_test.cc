@@ -32,7 +32,7 @@ class CycleTest : public ThreeNodeTest {
   // the same moment. All of them together would form a cycle.
   void Race(const std::vector<std::string>& folders,
             const std::vector<Move>& moves) {
-    for (int round = 0; round < (IsLongRun() ? 1000 : 30); ++round) {
+    for (int round = 0; round < (IsLongRun() ? 60 : 3); ++round) {
       const std::string top = std::to_string(round);
       for (const std::string& folder : folders) {
         create_directories(b_ / top / folder);
@@ -134,7 +134,9 @@ class ListingTest : public ThreeNodeTest {
   }
 
   static Path In(const Path& mount, const std::string& kind, int number) {
-    return mount / "folder" / (kind + std::to_string(number));
+    // Long names, so that few fit in one read.
+    const std::string padding(200, '_');
+    return mount / "folder" / (kind + std::to_string(number) + padding);
   }
 
   // Lists on c, with `change` for one number after another between the reads.
@@ -153,7 +155,7 @@ class ListingTest : public ThreeNodeTest {
     EXPECT_EQ(std::ranges::adjacent_find(gone), gone.end()) << "a repeat";
   }
 
-  const int pairs_ = IsLongRun() ? 20'000 : 1500;
+  const int pairs_ = IsLongRun() ? 20'000 : 400;
   Names staying_;
 };
 

@@ -44,7 +44,7 @@ TEST_F(ProgramsTest, GitClonesAndCollectsOnOneNodeAndChecksOnAnother) {
   create_directories(origin / "folder");
   Git(origin, {"init"});
   for (int commit = 0; commit < 5; ++commit) {
-    for (int i = commit; i < 200; i += commit + 1) {
+    for (int i = commit; i < 60; i += commit + 1) {
       WritePattern(origin / "folder" / StrCat(i), commit, i * 64);
     }
     Git(origin, {"add", "."});

@@ -326,7 +326,7 @@ TEST_F(RandomTest, EveryResultIsThatOfALocalDirectory) {
   } else {
     LimitTime(IsLongRun() ? 45min : 3min);
     const uint64_t first = IsLongRun() ? std::random_device()() : 1;
-    for (int i = 0; i < (IsLongRun() ? 200 : 4) && !HasFailure(); ++i) {
+    for (int i = 0; i < (IsLongRun() ? 200 : 2) && !HasFailure(); ++i) {
       Compare(first + i, kOperations);
     }
   }

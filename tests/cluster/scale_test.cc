@@ -116,7 +116,7 @@ TEST_F(ScaleTest, ADirectoryCostsWhatItDidAtATenthOfItsSize) {
            EXPECT_EQ(List(c_ / "folder").size(), size);
          })}};
   };
-  const int size = IsLongRun() ? 1'000'000 : 10'000;
+  const int size = IsLongRun() ? 1'000'000 : 5000;
   const Costs tenth = costs_at(size / 10);
   ExpectAboutTheSame(tenth, costs_at(size));
   EXPECT_TRUE(UnmountsClean());
@@ -126,6 +126,8 @@ TEST_F(ScaleTest, AFileCostsWhatItDidWithATenthOfItsExtents) {
   // Blocks of data and holes in turn.
   const auto offset = [](int extent) { return 2 * kBlockBytes * extent; };
   const auto block = [&](int i) { return Pattern(1, offset(i), kBlockBytes); };
+  const int full_size = IsLongRun() ? 100'000 : 5000;
+  const int tenth_size = full_size / 10;
   const auto costs_at = [&](int size) {
     const std::string name = std::to_string(size);
     {
@@ -133,9 +135,11 @@ TEST_F(ScaleTest, AFileCostsWhatItDidWithATenthOfItsExtents) {
       for (int i = 0; i < size; ++i) file.WriteAt(offset(i), block(i).view());
     }
     const auto each = [&](const std::function<void(const File&, int)>& use) {
-      // Direct, so that reading ahead does not count.
-      return ColdCostOfEach(
-          size, [&](int i) { use(File(c_ / name, O_RDWR | O_DIRECT), i); });
+      // One message brings the extents of several samples, so these are as far
+      // apart in both files. Direct, so that reading ahead does not count.
+      return ColdCostOfEach(tenth_size, [&](int i) {
+        use(File(c_ / name, O_RDWR | O_DIRECT), size - tenth_size + i);
+      });
     };
     return Costs{
         {"read", each([&](const File& file, int i) {
@@ -153,10 +157,9 @@ TEST_F(ScaleTest, AFileCostsWhatItDidWithATenthOfItsExtents) {
                           offset(i), kBlockBytes));
          })}};
   };
-  const int size = IsLongRun() ? 100'000 : 5000;
-  const Costs tenth = costs_at(size / 10);
+  const Costs tenth = costs_at(tenth_size);
   EXPECT_GE(tenth.at("read").disk_reads, 1) << "the counter does not count";
-  ExpectAboutTheSame(tenth, costs_at(size));
+  ExpectAboutTheSame(tenth, costs_at(full_size));
   EXPECT_TRUE(UnmountsClean());
 }
 

@@ -127,20 +127,31 @@ TEST_F(SparseTest, PunchingAndZeroingClearExactlyTheirBytes) {
   EXPECT_EQ(ErrnoAfter(fallocate(file.fd(), 0, 0, kTiB)), ENOSPC);
 }
 
-TEST_F(SparseTest, CopyFileRangeCopiesWhatAnotherNodeHasJustWritten) {
-  constexpr uint64_t kBytes = 3 * kMiB;
+// The kernel ends such a copy at the size that it last saw, without asking.
+TEST_F(SparseTest, CopyFileRangeSeesAnotherNodesGrowthAfterAnFstatOrAnOpen) {
+  const auto copied_from = [&](const File& source) {
+    const File copy(c_ / "copy", O_WRONLY | O_CREAT | O_TRUNC);
+    off_t from = 8;
+    off_t to = 3;
+    while (MUST(copy_file_range(source.fd(), &from, copy.fd(), &to, kGiB, 0))) {
+    }
+    return Digest(ReadFile(b_ / "copy"));
+  };
+  const auto expected = [](uint64_t seed, uint64_t size) {
+    return Digest(Zeros(3).append(Pattern(seed, 8, size - 8).view()));
+  };
   WriteFile(b_ / "source", "short");
-  const File source(c_ / "source", O_RDONLY);
-  const File copy(c_ / "copy", O_WRONLY | O_CREAT);
-  ASSERT_EQ(source.ReadAt(0, 9), "short");
-  WritePattern(b_ / "source", 1, kBytes);
+  File held(c_ / "source", O_RDONLY);
+  ASSERT_EQ(held.ReadAt(0, 9), "short");
 
-  off_t from = 8;
-  off_t to = 3;
-  while (MUST(copy_file_range(source.fd(), &from, copy.fd(), &to, kGiB, 0))) {
-  }
-  EXPECT_EQ(Digest(ReadFile(b_ / "copy")),
-            Digest(Zeros(3).append(Pattern(1, 8, kBytes - 8).view())));
+  WritePattern(b_ / "source", 1, kMiB);
+  held.Stat();
+  EXPECT_EQ(copied_from(held), expected(1, kMiB));
+  WritePattern(b_ / "source", 2, 2 * kMiB);
+  EXPECT_EQ(copied_from(File(c_ / "source", O_RDONLY)), expected(2, 2 * kMiB));
+  held.Close();
+  WritePattern(b_ / "source", 3, 3 * kMiB);
+  EXPECT_EQ(copied_from(File(c_ / "source", O_RDONLY)), expected(3, 3 * kMiB));
 }
 
 TEST_F(SparseTest, AFileReachesTheLargestOffsetAndNoFurther) {
