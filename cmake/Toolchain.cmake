@@ -23,6 +23,8 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 set(COVEY_CODE_FLAGS -std=c++20 -fPIE -pthread -gline-tables-only -fno-omit-frame-pointer)
 if(COVEY_SANITIZE)
   list(APPEND COVEY_CODE_FLAGS -O1 -fsanitize=${COVEY_SANITIZE} -fno-sanitize-recover=all)
+  # The fuzzers share these objects, and steer by their coverage.
+  list(APPEND COVEY_CODE_FLAGS -fsanitize=fuzzer-no-link)
   add_link_options(-fsanitize=${COVEY_SANITIZE})
 else()
   list(APPEND COVEY_CODE_FLAGS -O2)
