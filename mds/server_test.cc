@@ -178,7 +178,7 @@ TEST_F(ServerTest, GrantBringsTheMetadataThatItProtects) {
             first_block_);
   Ask(b, 1, Read(kName));
   EXPECT_EQ(b.inbox.at(1).grant().entries().entries(0).name(), "f2");
-  Ask(b, 99, Read(kAttr));
+  Ask(b, 9999, Read(kAttr));  // A number that nobody was granted.
   EXPECT_EQ(b.inbox.at(2).refusal().error().number(), ESTALE);
 }
 
