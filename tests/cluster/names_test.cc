@@ -140,6 +140,25 @@ TEST_F(NamesTest, OnlyADirectoryThatIsEmptyEverywhereIsRemovedOrReplaced) {
   EXPECT_EQ(ErrnoAfter(mkdirat(replaced.fd(), "late", 0755)), ENOENT);
 }
 
+// The kernel cannot move its own entry for a directory in the midst of a
+// rename.
+TEST_F(NamesTest, ADirectoryThatAnotherNodeHasMovedCanBeMovedOnUnseen) {
+  create_directories(b_ / "from/it");
+  create_directory(b_ / "to");
+  Stat(b_ / "from/it");
+  std::this_thread::sleep_for(2s);  // The kernel's lease of the name runs out.
+  rename(c_ / "from/it", c_ / "it");
+  EXPECT_EQ(Rename(b_ / "it", b_ / "to/it"), 0);
+}
+
+TEST_F(NamesTest, ADirectoryThatAnotherNodeHasMovedCanBeMovedOnWhileOpen) {
+  create_directories(b_ / "from/it");
+  create_directory(b_ / "to");
+  const File held(b_ / "from/it", O_RDONLY);
+  rename(c_ / "from/it", c_ / "it");
+  EXPECT_EQ(Rename(b_ / "it", b_ / "to/it"), 0);
+}
+
 // What an NFS server gives to its clients.
 class Handle {
  public:
