@@ -261,7 +261,7 @@ bool FileGate::ResizeParked() const {
 
 RangeSet FileGate::StaleAfter(const Ticket& ticket) const {
   RangeSet stale;
-  if (ticket.kind > Kind::kDirectWrite) return stale;
+  if (ticket.kind > Kind::kDirectWrite && ticket.kind != Kind::kPurge) return stale;
   const RangeSet& pages =
       ticket.kind == Kind::kCachedWrite ? refilled_ : cached_;
   const Range bytes = ticket.append

@@ -26,6 +26,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
     kWriteback,    // Of mapped pages.
     kResize,       // Truncation and fallocate.
     kOpen,         // For reading and writing.
+    kPurge,  // Passes once the kernel has written back and dropped its bytes.
     kUncached,     // Any other use of the data. Any Access will do.
     kCachedRead,
     kAttributes,  // Its reply tells the kernel the size.
@@ -71,6 +72,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   // `mappable`: a cached page may then be dirtied at any time.
   void AddHandle(bool cached, bool mappable);
   void RemoveHandle(bool cached, bool mappable);
+  bool has_mappable_handles() const { return mappable_handles_ > 0; }
   bool has_cached_handles() const { return cached_handles_ > 0; }
   // Whether a new mappable handle must Enter before the kernel gets it.
   bool must_vet_mappable() const;

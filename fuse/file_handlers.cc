@@ -11,6 +11,8 @@ using Kind = FileGate::Kind;
 using Where = mdc::FileWriter::Where;
 using mdc::Access;
 
+constexpr Range kWholeFile = {0, model::kMaxFileBytes};
+
 // Only I/O that bypasses the page cache names a lock owner. The handle does not
 // tell: fcntl can set O_DIRECT, and a direct_io handle can be mapped.
 bool BypassesCache(const fuse_file_info& file) { return file.lock_owner != 0; }
@@ -187,11 +189,17 @@ Task<Status> Sync(Context& context, Request& request, uint64_t handle,
   const OpenFile open = context.files.at(handle);
   // Any access has other nodes write what they have dirtied.
   CO_ASSIGN_OR_RETURN(
-      const FileGate::Pass pass,
+      FileGate::Pass pass,
       co_await Enter(open, request,
                      {.kind = Kind::kUncached, .access = Access::kRead}));
-  CO_RETURN_IF_ERROR(co_await context.client.Sync(open.inode->id, data_only));
-  co_return open.CheckIntact();
+  Status status = co_await context.client.Sync(open.inode->id, data_only);
+  status.Update(open.CheckIntact());
+  if (!status.ok()) {
+    // Or the kernel would go on showing bytes that no other node can see.
+    pass = {};
+    (co_await Enter(open, request, {Kind::kPurge, Access::kRead, kWholeFile})).IgnoreError();
+  }
+  co_return status;
 }
 
 Task<Status> Allocate(Context& context, Request& request, uint64_t handle,
@@ -225,10 +233,11 @@ Task<Status> Seek(Context& context, Request& request, uint64_t handle,
                   off_t offset, int whence) {
   if (whence != SEEK_DATA && whence != SEEK_HOLE) co_return PosixError(EINVAL);
   const OpenFile open = context.files.at(handle);
+  // The kernel does not write back first what was stored through a mapping.
+  const Kind kind = open.gate->has_mappable_handles() ? Kind::kPurge : Kind::kUncached;
   CO_ASSIGN_OR_RETURN(
       const FileGate::Pass pass,
-      co_await Enter(open, request,
-                     {.kind = Kind::kUncached, .access = Access::kRead}));
+      co_await Enter(open, request, {kind, Access::kRead, kWholeFile}));
   CO_ASSIGN_OR_RETURN(const uint64_t found,
                       co_await context.client.reader().Seek(
                           open.inode->id, offset, whence == SEEK_DATA));

@@ -42,18 +42,19 @@ Client::Client(Runtime runtime, volume::Volume& volume,
 
 Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
                                  Cancellation* cancellation) {
-  // What the first call will need comes in the same message.
+  if (const InodePtr inode = cache_.Peek(id, TokensFor(access))) {
+    if (auto hold = inode->TryHold(TokensFor(access))) {
+      co_return Held{inode, *std::move(hold)};
+    }
+  }
+  // The size comes too, with whatever else the first call will need.
   constexpr TokenSet kToChange = Read(kAttr) | Write(kSize, kExtent, kTimes);
   const TokenSet soon =
       access == Access::kExclusive ? kToChange : Read(kSize, kExtent);
   const TokenSet wants = access == Access::kRead
                              ? Read(kAttr) | Write(kTimes)
                              : TokensFor(Access::kExclusive) | kToChange;
-  const bool have = cache_.Peek(id, TokensFor(access)) != nullptr;
-  CO_ASSIGN_OR_RETURN(
-      Held held, co_await cache_.Acquire(
-                     id, TokensFor(access) | (have ? TokenSet() : soon), wants,
-                     cancellation));
+  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, TokensFor(access) | soon, wants, cancellation));
   if (!model::IsRegular(held->record)) co_return PosixError(EINVAL);
   held.hold.Keep(TokensFor(access));
   co_return held;
@@ -158,14 +159,14 @@ void Client::OnFailure() {
 }
 
 Task<> Client::Answer(proto::Question question) {
+  const bool about_space = question.has_report_space() || question.has_return_space();
   if (question.has_revoke_names()) {
     co_await upper_.RevokeNames(question.revoke_names());
-  } else {
-    upper_.CatchUp();
   }
-  if (question.has_report_space() || question.has_return_space()) {
-    co_await cache_.ReleaseOrphans();
-    if (question.has_return_space()) space_.ReturnSpare();
+  if (about_space || question.has_catch_up()) upper_.CatchUp();
+  if (about_space) co_await cache_.ReleaseOrphans();
+  if (question.has_return_space()) space_.ReturnSpare();
+  if (about_space || question.has_send_log()) {
     (co_await log_.WaitUntilSent(log_.last())).IgnoreError();
   }
   proto::ClientMessage message;

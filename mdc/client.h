@@ -35,6 +35,7 @@ class Client final : private ServerLink::Listener {
   Locks& locks() { return locks_; }
 
   // Holds TokensFor(access), which every call on a file's data requires.
+  // Unless that is shared, the inode's size is right for as long as it is held.
   Task<StatusOr<Held>> Use(InodeId id, Access access,
                            Cancellation* cancellation = nullptr);
 

@@ -124,7 +124,11 @@ Task<Status> DirectWriter::MapShared(
   for (const model::Extent& extent : extents) {
     *request.add_extents() = model::ToProto(extent);
   }
-  co_return (co_await link_.Call(std::move(call))).status();
+  Future<StatusOr<proto::Reply>> reply = link_.Call(std::move(call));
+  inode.Advance();
+  const Status status = (co_await reply).status();
+  inode.EndLoan();
+  co_return status;
 }
 
 }  // namespace covey::mdc

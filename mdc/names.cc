@@ -183,6 +183,7 @@ Task<Status> Names::Rename(proto::Rename rename, Cancellation* cancellation) {
     CachedInode& moved = *holds.at(name->entry.inode);
     if (!model::IsRegular(moved.record)) continue;
     CO_RETURN_IF_ERROR(co_await writeback_.Flush(moved));
+    if (moved.record.lost_writes()) co_return PosixError(EIO);
     disk_.AssumeWritten();
   }
   proto::Operation operation;

@@ -91,7 +91,7 @@ void Server::OnStoreError(const Status& error) {
   error_ = Annotate(error, "the metadata store failed");
   LogError("%s", error_.message());
   store_.Abandon();
-  for (const auto& [id, session] : sessions_) session->Break(error_);
+  for (const auto& [key, session] : connected_) session->Break(error_);
   on_change_();
 }
 
@@ -142,7 +142,7 @@ Status Server::Dispatch(const SessionPtr& session,
       journal_.Hurry();
       break;
     case Message::kRequest:
-      tokens.Request(*session, message.request());
+      scope_.Spawn(RequestTokens(session, message.request()));
       break;
     case Message::kReturned:
       tokens.Return(session->id(), message.returned());

@@ -72,6 +72,7 @@ class Server final : private Journal::Listener {
   Status Release(ClientId client);
 
   // In server_calls.cc.
+  Task<> RequestTokens(SessionPtr session, proto::TokenRequest request);
   Task<> Serve(SessionPtr session, proto::Call call);
   Task<StatusOr<proto::Reply>> Answer(SessionPtr session,
                                       const proto::Call& call);

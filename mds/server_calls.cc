@@ -11,10 +11,27 @@ namespace {
 using Call = proto::Call;
 using enum tokens::Token;
 
+constexpr Duration kCreatorPatience = 60s;
 constexpr int kEntriesPerPage = 512;
 constexpr size_t kExtentsPerPage = 512;
 
 }  // namespace
+
+Task<> Server::RequestTokens(SessionPtr session, proto::TokenRequest request) {
+  // A file handle can name an inode whose creator has not sent it to us yet.
+  const InodeId id = request.inode();
+  if (!services_->tokens.InUse(id)) {
+    const auto creator = std::ranges::find_if(sessions_, [&](const auto& other) {
+      return other.second != session && other.second->inodes().Overlaps({id, id + 1});
+    });
+    if (creator != sessions_.end()) {
+      proto::Question question;
+      question.mutable_send_log();
+      co_await creator->second->Ask(question, kCreatorPatience);
+    }
+  }
+  if (session->active()) services_->tokens.Request(*session, request);
+}
 
 Task<> Server::Serve(SessionPtr session, Call call) {
   if (call.has_wait_lock()) {

@@ -196,7 +196,7 @@ Status TokenService::FillGrant(const Message& message, proto::Grant& grant) {
 }
 
 Status TokenService::CheckExists(InodeId id) {
-  if (inodes_.contains(id)) return OkStatus();
+  if (InUse(id)) return OkStatus();
   if (reaper_.Has(id)) return PosixError(ESTALE);
   return records_.GetInode(id).status();
 }

@@ -46,6 +46,7 @@ class TokenService {
   // Requires: `client` can no longer write to the disk.
   void Evict(ClientId client);
 
+  bool InUse(InodeId id) const { return inodes_.contains(id); }
   TokenSet HeldBy(ClientId client, InodeId id) const;
   void Describe(InodeId id, proto::Description& description) const;
   // How many inodes have no name, but are still in use.

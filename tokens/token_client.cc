@@ -49,15 +49,23 @@ void TokenClient::Interrupt() {
 }
 
 TokenSet TokenClient::Lend(TokenSet tokens) {
+  loans_++;
   if (returning()) return {};
   const TokenSet lent = (owned_ & tokens).Except(owned_.Written() | in_use());
   owned_ = owned_ - lent;
   return lent;
 }
 
+void TokenClient::EndLoan() {
+  loans_--;
+  Advance();
+}
+
 void TokenClient::OnGrant(TokenSet raised, std::optional<Lane> lane) {
   owned_ = owned_ | raised;
   keep_ = keep_ | raised.AtWrite();  // Recalls so far were of the old levels.
+  // Only the client itself gives up EXIST, and it has found a use after all.
+  if (!raised.empty()) keep_ = keep_ | Write(Token::kExist);
   if (lane) asked_.at(static_cast<size_t>(*lane)) = false;
   Advance();
 }
@@ -105,10 +113,10 @@ TokenSet TokenClient::Usable(TokenSet needs) const {
 }
 
 // Whoever holds recalled data tokens may need the others to finish, so those
-// stay until then. Not if it must ask for one, though: two nodes would each
-// keep what the other is waiting for.
+// stay until then. Not if it must ask for one, though, or has the server take
+// one for it: each would keep what the other is waiting for.
 bool TokenClient::Postponing() const {
-  return (in_use() - keep_).Touches(kDataTokens) &&
+  return (in_use() - keep_).Touches(kDataTokens) && loans_ == 0 &&
          !asked_[static_cast<size_t>(Lane::kMetadata)];
 }
 

@@ -48,8 +48,9 @@ class TokenClient : public std::enable_shared_from_this<TokenClient> {
   void Interrupt();
 
   // Gives up those of `tokens` that are at read level and not in use, to go
-  // with a request. They come back as an offer.
+  // with a request. They come back as an offer. Call EndLoan on its reply.
   TokenSet Lend(TokenSet tokens);
+  void EndLoan();
 
   // `lane` is that of the request which this answers, if any.
   void OnGrant(TokenSet raised, std::optional<Lane> lane);
@@ -93,6 +94,7 @@ class TokenClient : public std::enable_shared_from_this<TokenClient> {
   TokenSet owned_;
   TokenSet keep_ = TokenSet::All();
   TokenSet returning_keep_ = TokenSet::All();
+  uint16_t loans_ = 0;
   std::array<bool, 2> asked_ = {};          // By lane.
   absl::InlinedVector<TokenSet, 4> holds_;  // One for each Hold.
   std::vector<Waiter> waiters_;

@@ -145,6 +145,9 @@ TokenSet TokenServer::ClearWay(const Waiter& waiter, Messages& out) {
     const TokenSet keep = other ? waiter.needs.LeavesOthers() : own_keep;
     const TokenSet excess = holder.held - keep;
     taken = taken | excess.AtWrite();
+    // What the waiter is giving back must arrive first. Otherwise each grant
+    // could find another part of its needs gone, for ever.
+    if (!other) taken = taken | ((own - holder.keep) & waiter.needs).AtWrite();
     if (!(excess & holder.keep).empty()) {
       holder.keep = holder.keep - excess;
       out.push_back({.kind = Kind::kRecall,
