@@ -36,6 +36,15 @@ Future<int> Kernel::InvalidateName(InodeId directory, std::string name) {
   });
 }
 
+Task<> Kernel::LookUp(InodeId directory, std::string name) {
+  if (!can_probe_) co_return;
+  const SizeProbe& probe = probe_.value();
+  co_await threads_.Run(executor_, [&probe, directory, name] {
+    probe.LookUp(directory, name);
+    return Done();
+  });
+}
+
 Future<Done> Kernel::WriteBack(std::string directory) {
   return threads_.Run(executor_, [directory = std::move(directory)] {
     syncfs(UniqueFd(open(directory.c_str(), O_RDONLY | O_CLOEXEC)).get());

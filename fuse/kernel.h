@@ -38,6 +38,8 @@ class Kernel {
   Task<std::optional<uint64_t>> RefreshSize(InodeId id) {
     return Probe(id, true);
   }
+  // Has the kernel look the name up, if it can be probed.
+  Task<> LookUp(InodeId directory, std::string name);
   // As syncfs, which writes back mapped pages.
   Future<Done> WriteBack(std::string directory);
 

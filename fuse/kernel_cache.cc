@@ -24,6 +24,10 @@ KernelCache::KernelCache(Runtime runtime, Connection& connection,
 fuse_entry_param KernelCache::Describe(const mdc::CachedInode& inode, Size size,
                                        pid_t thread) {
   fuse_entry_param entry = {.ino = inode.id, .attr = inode.Stat()};
+  if (size == Size::kOffered && WouldUpsetReaders(inode, thread)) {
+    connection_.InvalidateInode(inode.id);  // So that the kernel drops it.
+    return entry;
+  }
   // The kernel takes an imposed reply even if a recall has overtaken it.
   if (size == Size::kOffered && inode.kept().Covers(mdc::kAttributeTokens)) {
     entry.attr_timeout = kAttributeSeconds;
@@ -42,13 +46,7 @@ fuse_entry_param KernelCache::Introduce(InodeId directory,
   if (inode != nullptr) {
     Known& known = inodes_[inode->id];
     if (known.lookups++ == 0) known.size_bytes = inode->size_bytes();
-    if (size == Size::kOffered && MustRefreshSize(*inode)) {
-      // Such a reply cannot wait, so see to it that the kernel drops it.
-      connection_.InvalidateInode(inode->id);
-      entry = {.ino = inode->id, .attr = inode->Stat()};
-    } else {
-      entry = Describe(*inode, size, thread);
-    }
+    entry = Describe(*inode, size, thread);
   }
   if (name != nullptr &&
       client_->names().IsCurrent(directory, *name, entry.ino)) {
@@ -124,6 +122,22 @@ std::optional<proto::NameLeases> KernelCache::LeasesIn(InodeId id) {
 
 Task<> KernelCache::RevokeNames(proto::Names names) {
   return leases_.Revoke(std::move(names));
+}
+
+// The kernel moves its entry for a directory when it meets the new name. Within
+// a rename it cannot, and fails with ESTALE, so it must meet the name before.
+Task<> KernelCache::OnDirectoryMoved(proto::Link move) {
+  if (Refers(move.inode())) co_await kernel_.LookUp(move.directory(), move.name());
+}
+
+// On taking a new size the kernel zeroes its pages beyond it, however long it
+// must first sleep and however the file grows meanwhile. So while there may be
+// pages, only a refresh may change its mind.
+bool KernelCache::WouldUpsetReaders(const mdc::CachedInode& inode, pid_t thread) {
+  const auto gate = FindGate(inode.id);
+  if (!gate || !gate->has_cached_handles() || !kernel_.can_probe()) return false;
+  gate->size().OnRequest(thread, /*has_inode_lock=*/false);
+  return MustRefreshSize(inode) || gate->size().growing();
 }
 
 void KernelCache::NoteSize(InodeId id, uint64_t size_bytes, Size size,

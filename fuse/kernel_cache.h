@@ -52,6 +52,7 @@ class KernelCache final : public mdc::UpperCache {
   Task<> ForgetAttributes(InodeId id) override;
   std::optional<proto::NameLeases> LeasesIn(InodeId id) override;
   Task<> RevokeNames(proto::Names names) override;
+  Task<> OnDirectoryMoved(proto::Link move) override;
   bool Refers(InodeId id) const override { return inodes_.contains(id); }
   void CatchUp() override { connection_.CatchUp(); }
 
@@ -62,6 +63,7 @@ class KernelCache final : public mdc::UpperCache {
     uint64_t size_bytes = KernelSize::kUnknown;  // Unless it has a gate.
   };
 
+  bool WouldUpsetReaders(const mdc::CachedInode& inode, pid_t thread);
   void NoteSize(InodeId id, uint64_t size_bytes, Size size, pid_t thread);
   Task<> RemoveIfIdle(InodeId id);
 

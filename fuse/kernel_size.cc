@@ -15,16 +15,21 @@ constexpr int kFailuresBeforeStall = 2;
 
 }  // namespace
 
+bool KernelSize::growing() const {
+  return unsettled_ && unsettled_->only_grows &&
+         runtime_.clock.Now() < unsettled_->since + kPatience;
+}
+
 void KernelSize::OnGrown(uint64_t end_bytes, pid_t thread) {
   if (believed_ != kUnknown && end_bytes <= believed_) return;
   believed_ = std::max(believed_, end_bytes);
-  unsettled_ = {end_bytes, true, thread, runtime_.clock.Now() + kWakeMargin};
+  unsettled_ = {end_bytes, true, thread, runtime_.clock.Now()};
   replies_++;
 }
 
 void KernelSize::OnImposed(uint64_t size_bytes, pid_t thread) {
   believed_ = size_bytes;
-  unsettled_ = {size_bytes, false, thread, runtime_.clock.Now() + kWakeMargin};
+  unsettled_ = {size_bytes, false, thread, runtime_.clock.Now()};
   replies_++;
 }
 
@@ -72,7 +77,7 @@ Task<> KernelSize::RunRefresh(uint64_t size_bytes) {
 
 Task<> KernelSize::WaitUntilSettled(uint64_t size_bytes) {
   const auto in_the_way = [&] {
-    return unsettled_ && runtime_.clock.Now() < unsettled_->deadline &&
+    return unsettled_ && runtime_.clock.Now() < unsettled_->since + (unsettled_->only_grows ? kPatience : kWakeMargin) &&
            (unsettled_->only_grows ? unsettled_->size_bytes > size_bytes
                                    : unsettled_->size_bytes != size_bytes);
   };

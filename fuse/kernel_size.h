@@ -25,6 +25,8 @@ class KernelSize {
         scope_(runtime.executor) {}
 
   uint64_t believed() const { return believed_; }
+  // Whether the kernel may have yet to grow its size to that.
+  bool growing() const;
 
   // Replies that are being sent to `thread`. The kernel acts on each when that
   // thread wakes, whatever has happened since: it grows the size to the end of
@@ -49,7 +51,7 @@ class KernelSize {
     uint64_t size_bytes = 0;
     bool only_grows = false;
     pid_t thread = 0;
-    Instant deadline;
+    Instant since;
   };
 
   Task<> RunRefresh(uint64_t size_bytes);

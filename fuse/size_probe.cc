@@ -9,7 +9,6 @@
 #include <mutex>
 #include <set>
 
-#include "base/unique_fd.h"
 #include "model/limits.h"
 
 namespace covey::fuse {
@@ -51,6 +50,16 @@ UniqueFd OpenByNumber(int root, uint64_t inode) {
       root, reinterpret_cast<file_handle*>(handle.data()), O_PATH | O_CLOEXEC));
 }
 
+// If `file` has just failed to open, the error is that one.
+StatusOr<struct statx> Stat(const UniqueFd& file, int sync) {
+  struct statx info = {};
+  if (!file.valid() ||
+      statx(file.get(), "", AT_EMPTY_PATH | sync, STATX_SIZE, &info) != 0) {
+    return SystemError("cannot look through the mount");
+  }
+  return info;
+}
+
 }  // namespace
 
 Status SizeProbe::Check() const { return Peek(model::kRootInode).status(); }
@@ -65,28 +74,32 @@ StatusOr<uint64_t> SizeProbe::Refresh(uint64_t inode) const {
 
 bool SizeProbe::IsProbe(pid_t thread) { return Probers::Has(thread); }
 
-StatusOr<uint64_t> SizeProbe::Look(uint64_t inode, bool refresh) const {
-  struct statx info = {};
-  const auto look = [&](const UniqueFd& file, int sync) {
-    return statx(file.get(), "", AT_EMPTY_PATH | sync, STATX_SIZE, &info) == 0;
-  };
-  // The path may lead through another of this daemon's mounts.
-  const UniqueFd place(open(directory_.c_str(), O_PATH | O_CLOEXEC));
-  if (!place.valid() || !look(place, AT_STATX_DONT_SYNC)) {
-    return SystemError(directory_);
+void SizeProbe::LookUp(uint64_t directory, const std::string& name) const {
+  if (const StatusOr<UniqueFd> root = OpenRoot(); root.ok()) {
+    const UniqueFd parent = OpenByNumber(root->get(), directory);
+    UniqueFd(openat(parent.get(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
   }
+}
+
+StatusOr<UniqueFd> SizeProbe::OpenRoot() const {
+  // No probe yet, as the path may lead through another of this daemon's mounts.
+  const UniqueFd place(open(directory_.c_str(), O_PATH | O_CLOEXEC));
+  ASSIGN_OR_RETURN(const struct statx info, Stat(place, AT_STATX_DONT_SYNC));
   if (makedev(info.stx_dev_major, info.stx_dev_minor) != device_) {
     return PosixError(ENOENT, "the mount is no longer at " + directory_);
   }
   const Probers probing;
-  const UniqueFd root(openat(place.get(), ".", O_RDONLY | O_CLOEXEC));
+  UniqueFd root(openat(place.get(), ".", O_RDONLY | O_CLOEXEC));
   if (!root.valid()) return SystemError(directory_);
+  return root;
+}
+
+StatusOr<uint64_t> SizeProbe::Look(uint64_t inode, bool refresh) const {
+  ASSIGN_OR_RETURN(const UniqueFd root, OpenRoot());
+  const Probers probing;
   const UniqueFd file = OpenByNumber(root.get(), inode);
-  if (!file.valid()) return SystemError("open_by_handle_at");
-  if ((refresh && !look(file, AT_STATX_FORCE_SYNC)) ||
-      !look(file, AT_STATX_DONT_SYNC)) {
-    return SystemError("statx");
-  }
+  if (refresh) RETURN_IF_ERROR(Stat(file, AT_STATX_FORCE_SYNC).status());
+  ASSIGN_OR_RETURN(const struct statx info, Stat(file, AT_STATX_DONT_SYNC));
   return info.stx_size;
 }
 

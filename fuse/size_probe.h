@@ -6,6 +6,7 @@
 #include <string>
 
 #include "base/status.h"
+#include "base/unique_fd.h"
 
 namespace covey::fuse {
 
@@ -30,10 +31,14 @@ class SizeProbe {
   // On taking a new size it may sleep on a locked page beyond it.
   StatusOr<uint64_t> Refresh(uint64_t inode) const;
 
+  // An ordinary lookup, which waits for tokens as any program's does.
+  void LookUp(uint64_t directory, const std::string& name) const;
+
   // Whether a request from this thread is one of a probe's.
   static bool IsProbe(pid_t thread);
 
  private:
+  StatusOr<UniqueFd> OpenRoot() const;
   StatusOr<uint64_t> Look(uint64_t inode, bool refresh) const;
 
   const std::string directory_;

@@ -67,11 +67,13 @@ Task<StatusOr<bool>> DirectWriter::WriteUncached(InodeId id, Access access,
   file.direct_writes_begun++;
   file.pages.Drop(blocks);
   const auto added = co_await WritePieces(*inode, pieces, offset_bytes, data);
+  Status status = added.status();
+  if (status.ok() && !overwrite) {
+    locked.held.hold.Keep(tokens::Read(kExist));
+    status = co_await MapShared(*inode, *added);
+  }
   file.direct_writes_ended++;
-  CO_RETURN_IF_ERROR(added.status());
-  if (overwrite) co_return true;
-  locked.held.hold.Keep(tokens::Read(kExist));
-  CO_RETURN_IF_ERROR(co_await MapShared(*inode, *added));
+  CO_RETURN_IF_ERROR(status);
   co_return true;
 }
 

@@ -140,7 +140,9 @@ Task<> InodeCache::ReleaseOrphans() {
   for (const InodeId id : orphans) ReleaseIfUnused(id, true);
   log_.Hurry(log_.last());
   for (const InodeId id : orphans) {
-    for (InodePtr inode = Find(id); inode && inode->kept() != inode->owned();) {
+    for (const InodePtr inode = Find(id); inode;) {
+      ReleaseIfUnused(id, true);  // Again, as a grant calls that off.
+      if (inode->kept() == inode->owned()) break;
       wanted_.insert(id);
       log_.Hurry(inode->last_change);
       co_await returned_.Wait();

@@ -152,7 +152,7 @@ Task<Status> Names::Remove(proto::Remove remove, Cancellation* cancellation) {
   co_return Perform(std::move(operation), holds);
 }
 
-Task<Status> Names::Rename(proto::Rename rename, Cancellation* cancellation) {
+Task<StatusOr<std::vector<proto::Link>>> Names::Rename(proto::Rename rename, Cancellation* cancellation) {
   std::vector<Name> names = {{rename.from_directory(), rename.from_name()},
                              {rename.to_directory(), rename.to_name()}};
   const Name& from = names[0];
@@ -173,22 +173,33 @@ Task<Status> Names::Rename(proto::Rename rename, Cancellation* cancellation) {
                       co_await Seize(names, add_needs, cancellation));
   if (from.entry.inode == 0) co_return PosixError(ENOENT);
   if (to.entry.inode != 0 && rename.no_replace()) co_return PosixError(EEXIST);
-  CO_RETURN_IF_ERROR(co_await CheckNoLoop(from, to));
-  if (rename.exchange()) CO_RETURN_IF_ERROR(co_await CheckNoLoop(to, from));
 
-  // A file that takes another's place must be whole after a crash.
   const bool replaces = to.entry.inode != 0;
-  for (const Name* name : {&from, &to}) {
-    if (!replaces || (name == &to && !rename.exchange())) break;
-    CachedInode& moved = *holds.at(name->entry.inode);
-    if (!model::IsRegular(moved.record)) continue;
-    CO_RETURN_IF_ERROR(co_await writeback_.Flush(moved));
-    if (moved.record.lost_writes()) co_return PosixError(EIO);
-    disk_.AssumeWritten();
+  std::vector<proto::Link> moves;
+  for (int i = 0; i < (rename.exchange() && replaces ? 2 : 1); i++) {
+    const Name& source = names[i];
+    const Name& target = names[1 - i];
+    CachedInode& moved = *holds.at(source.entry.inode);
+    if (replaces) CO_RETURN_IF_ERROR(co_await MakeWhole(moved));
+    if (!S_ISDIR(source.entry.type) || from.directory == to.directory) continue;
+    CO_ASSIGN_OR_RETURN(const bool loop,
+                        co_await metadata_.Contains(moved.id, target.directory));
+    if (loop) co_return PosixError(EINVAL);
+    proto::Link& move = moves.emplace_back();
+    move.set_directory(target.directory);
+    move.set_name(target.name);
+    move.set_inode(moved.id);
   }
   proto::Operation operation;
   *operation.mutable_rename() = std::move(rename);
-  co_return Perform(std::move(operation), holds, /*after_data=*/replaces);
+  CO_RETURN_IF_ERROR(Perform(std::move(operation), holds, /*after_data=*/replaces));
+  co_return moves;
+}
+
+Task<> Names::AnnounceMove(proto::Link move) {
+  proto::Call call;
+  *call.mutable_announce_move() = std::move(move);
+  (co_await link_.Call(std::move(call))).IgnoreError();
 }
 
 Task<StatusOr<Names::Holds>> Names::Seize(
@@ -245,13 +256,11 @@ Task<Status> Names::RevokeLeases(CachedInode& directory,
   co_return (co_await link_.Call(std::move(call))).status();
 }
 
-Task<Status> Names::CheckNoLoop(const Name& moved, const Name& to) {
-  if (moved.directory == to.directory || !S_ISDIR(moved.entry.type)) {
-    co_return OkStatus();
-  }
-  CO_ASSIGN_OR_RETURN(const bool loop, co_await metadata_.Contains(
-                                           moved.entry.inode, to.directory));
-  co_return loop ? PosixError(EINVAL) : OkStatus();
+Task<Status> Names::MakeWhole(CachedInode& inode) {
+  if (!model::IsRegular(inode.record)) co_return OkStatus();
+  CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
+  disk_.AssumeWritten();  // By whichever node had it before.
+  co_return inode.record.lost_writes() ? PosixError(EIO) : OkStatus();
 }
 
 Status Names::Perform(proto::Operation operation, const Holds& holds,

@@ -65,8 +65,10 @@ class Names {
                             Cancellation* cancellation = nullptr);
   Task<Status> Remove(proto::Remove remove,
                       Cancellation* cancellation = nullptr);
-  Task<Status> Rename(proto::Rename rename,
+  // Returns the directories that have a new parent, for AnnounceMove.
+  Task<StatusOr<std::vector<proto::Link>>> Rename(proto::Rename rename,
                       Cancellation* cancellation = nullptr);
+  Task<> AnnounceMove(proto::Link move);
 
  private:
   struct Name {
@@ -84,7 +86,8 @@ class Names {
                               absl::FunctionRef<void(Needs&)> add_needs,
                               Cancellation* cancellation);
   Task<Status> RevokeLeases(CachedInode& directory, const std::string& name);
-  Task<Status> CheckNoLoop(const Name& moved, const Name& to);
+  // A file that takes another's place must be whole after a crash.
+  Task<Status> MakeWhole(CachedInode& inode);
   Status Perform(proto::Operation operation, const Holds& holds,
                  bool after_data = false);
 

@@ -22,6 +22,8 @@ class UpperCache {
   virtual std::optional<proto::NameLeases> LeasesIn(model::InodeId id) = 0;
   // Returns once it uses none of `names`.
   virtual Task<> RevokeNames(proto::Names names) = 0;
+  // Another client has moved a directory to another parent.
+  virtual Task<> OnDirectoryMoved(proto::Link move) = 0;
 
   // Whether it still has the inode's number, and so may be about to use it.
   virtual bool Refers(model::InodeId id) const = 0;

@@ -63,6 +63,7 @@ StatusOr<std::unique_ptr<Ledger>> Ledger::Load(Records& records, Store& store,
     ledger->pool_->Give(run);
   }
   store.ShareSpace(ledger->pool_);
+  records.Guard(ledger->free_.blocks());
   return ledger;
 }
 

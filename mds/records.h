@@ -54,6 +54,9 @@ class Records {
 
   // Comes first: it tells what an extent may cover.
   StatusOr<proto::Superblock> GetSuperblock();
+  // From now on, an extent that overlaps `free` counts as damaged. The store
+  // lives in such blocks, so nobody must be sent to read or write there.
+  void Guard(const RangeSet& free) { free_ = &free; }
   // ESTALE if there is none.
   StatusOr<proto::Inode> GetInode(InodeId id);
   StatusOr<std::optional<proto::Entry>> GetEntry(InodeId directory,
@@ -78,6 +81,7 @@ class Records {
   Store& store_;
   absl::AnyInvocable<void(const Status&)> on_store_error_;
   uint64_t volume_blocks_ = 0;
+  const RangeSet* free_ = nullptr;
 };
 
 }  // namespace covey::mds

@@ -79,6 +79,7 @@ class Server final : private Journal::Listener {
   StatusOr<proto::Reply> Read(const Session& session, const proto::Call& call);
   Task<StatusOr<proto::Reply>> MapShared(Session& session,
                                          const proto::Call::MapShared& request);
+  Task<> AnnounceMove(ClientId mover, const proto::Link& move);
   Task<> SayGoodbye(SessionPtr session, uint64_t call);
 
   const Runtime runtime_;

@@ -12,6 +12,8 @@ using Call = proto::Call;
 using enum tokens::Token;
 
 constexpr Duration kCreatorPatience = 60s;
+// Two kernels that are both renaming would wait for each other.
+constexpr Duration kMovePatience = 500ms;
 constexpr int kEntriesPerPage = 512;
 constexpr size_t kExtentsPerPage = 512;
 
@@ -62,6 +64,9 @@ Task<StatusOr<proto::Reply>> Server::Answer(SessionPtr session,
       co_return co_await locks_.Try(session, call.try_lock());
     case Call::kRevokeNames:
       co_await leases_.Revoke(session->id(), call.revoke_names());
+      co_return proto::Reply();
+    case Call::kAnnounceMove:
+      co_await AnnounceMove(session->id(), call.announce_move());
       co_return proto::Reply();
     default:
       co_return Read(*session, call);
@@ -145,6 +150,18 @@ Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
   tokens.Repay(loan);
   CO_RETURN_IF_ERROR(status);
   co_return proto::Reply();
+}
+
+Task<> Server::AnnounceMove(ClientId mover, const proto::Link& move) {
+  proto::Question question;
+  *question.mutable_directory_moved() = move;
+  std::vector<Future<std::optional<proto::Answer>>> answers;
+  for (const auto& [id, session] : sessions_) {
+    if (id != mover && !services_->tokens.HeldBy(id, move.inode()).empty()) {
+      answers.push_back(session->Ask(question, kMovePatience));
+    }
+  }
+  for (auto& answer : answers) co_await answer;
 }
 
 Task<> Server::SayGoodbye(SessionPtr session, uint64_t call) {

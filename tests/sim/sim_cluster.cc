@@ -1,0 +1,192 @@
+#include "tests/sim/sim_cluster.h"
+
+#include <cerrno>
+
+#include "mds/format.h"
+#include "offline/fsck.h"
+
+namespace covey::testing {
+namespace {
+
+// One direction of a connection.
+struct Wire {
+  std::shared_ptr<Channel::Receiver> receiver;
+  std::function<void(const std::string&)> observe;
+  Instant last_arrival;
+};
+
+class SimChannel final : public Channel {
+ public:
+  SimChannel(SimRuntime& sim, Duration most_delay, std::shared_ptr<Wire> in,
+             std::shared_ptr<Wire> out)
+      : sim_(sim),
+        most_delay_(most_delay),
+        in_(std::move(in)),
+        out_(std::move(out)) {}
+
+  ~SimChannel() override {
+    in_->receiver.reset();
+    Deliver([](Wire&, Receiver& to) { to.on_close(PosixError(ESHUTDOWN)); });
+  }
+
+  void Start(Executor& /*executor*/, Receiver receiver) override {
+    in_->receiver = std::make_shared<Receiver>(std::move(receiver));
+  }
+
+  void Send(std::string message) override {
+    Deliver([message = std::move(message)](Wire& wire, Receiver& to) {
+      to.on_message(message);
+      wire.observe(message);
+    });
+  }
+
+ private:
+  void Deliver(std::function<void(Wire&, Receiver&)> arrive) {
+    // Now and then one is very late, and holds up those behind it.
+    const int stretch = sim_.Below(50) == 0 ? 30 : 1;
+    const Duration delay(sim_.Below(most_delay_.count()) * stretch);
+    out_->last_arrival = std::max(out_->last_arrival, sim_.Now() + delay);
+    sim_.PostAfter(out_->last_arrival - sim_.Now(),
+                   [wire = out_, arrive = std::move(arrive)] {
+                     if (const auto to = wire->receiver) arrive(*wire, *to);
+                   });
+  }
+
+  SimRuntime& sim_;
+  const Duration most_delay_;
+  const std::shared_ptr<Wire> in_;
+  const std::shared_ptr<Wire> out_;
+};
+
+// The name of the field that is set in a message's one `kind`.
+std::string KindOf(const google::protobuf::Message& message) {
+  return message.GetReflection()
+      ->GetOneofFieldDescriptor(message, message.GetDescriptor()->oneof_decl(0))
+      ->name();
+}
+
+}  // namespace
+
+SimCluster::SimCluster(uint64_t seed, uint64_t volume_bytes)
+    : sim_(seed),
+      most_delay_(10us * (1 << sim_.Below(10))),
+      disk_(std::make_unique<MemoryDisk>(sim_.runtime(), volume_bytes,
+                                         seed % 2 == 0 ? 512 : 4096)),
+      store_(std::make_unique<MemoryStore>(sim_.runtime())) {
+  disk_->SetLatency(10us * (1 << sim_.Below(10)));
+  COVEY_CHECK(mds::FormatFilesystem(*store_, volume_bytes / kBlockBytes,
+                                    sim_.WallTime())
+                  .ok());
+  COVEY_CHECK(sim_.RunUntilDone(store_->Sync()).ok());
+  StartServer();
+}
+
+SimCluster::~SimCluster() = default;
+
+TestMount& SimCluster::Mount(uint64_t cache_bytes) {
+  const auto up = std::make_shared<Wire>();
+  const auto down = std::make_shared<Wire>();
+  up->observe = [this](const std::string& bytes) { Observe(true, bytes); };
+  down->observe = [this](const std::string& bytes) { Observe(false, bytes); };
+  server_->Accept(std::make_unique<SimChannel>(sim_, most_delay_, up, down));
+  return *mounts_.emplace_back(std::make_unique<TestMount>(
+      sim_.runtime(), *disk_,
+      std::make_unique<SimChannel>(sim_, most_delay_, down, up),
+      absl::StrCat("node", mounts_.size()), cache_bytes));
+}
+
+Status SimCluster::Restart() {
+  while (!mounts_.empty()) {
+    // Its tokens end with its goodbye, so it must be out of sight by then.
+    const std::unique_ptr<TestMount> mount = std::move(mounts_.back());
+    mounts_.pop_back();
+    RETURN_IF_ERROR(sim_.RunUntilDone(mount->Leave()));
+  }
+  RETURN_IF_ERROR(sim_.RunUntilDone(server_->Drain()));
+  CutPower();
+  return OkStatus();
+}
+
+void SimCluster::CutPower() {
+  mounts_.clear();
+  server_.reset();
+  disk_ = disk_->PowerCut(sim_.Next());
+  store_ = std::make_unique<MemoryStore>(sim_.runtime(), store_->AfterCrash());
+  StartServer();
+}
+
+std::vector<std::string> SimCluster::Check() {
+  MemoryStore copy(sim_.runtime(), store_->contents());
+  const offline::FsckReport report =
+      offline::CheckFilesystem(copy, disk_->size_bytes() / kBlockBytes, false)
+          .value();
+  std::vector<std::string> problems;
+  problems.reserve(report.problems.size());
+  for (const auto& problem : report.problems) problems.push_back(problem.sentence);
+  return problems;
+}
+
+std::string SimCluster::DescribeWaits() const {
+  std::string text;
+  for (size_t node = 0; node < mounts_.size(); node++) {
+    mounts_[node]->client().cache().ForEach([&](const mdc::CachedInode& inode) {
+      if (!inode.waiting() && inode.kept() == inode.owned()) return;
+      absl::StrAppendFormat(
+          &text, "node%d, inode %d%s%s: owns {%s}, uses {%s}, owes {%s}\n", node,
+          inode.id, inode.waiting() ? ", waiting" : "",
+          inode.returning() ? ", returning" : "", inode.owned().ToString(),
+          inode.in_use().ToString(), (inode.owned() - inode.kept()).ToString());
+    });
+  }
+  return text;
+}
+
+void SimCluster::StartServer() {
+  server_ = mds::Server::Open(sim_.runtime(), *store_,
+                              disk_->size_bytes() / kBlockBytes)
+                .value();
+}
+
+void SimCluster::Observe(bool to_server, const std::string& bytes) {
+  fingerprint_ = (fingerprint_ * 31) + std::hash<std::string>()(bytes) +
+                 sim_.Now().time_since_epoch().count();
+  if (to_server) {
+    proto::ClientMessage message;
+    message.ParseFromString(bytes);
+    seen_[message.has_call() ? KindOf(message.call()) : KindOf(message)]++;
+    if (message.call().map_shared().lent() != 0) seen_["lent"]++;
+  } else {
+    proto::ServerMessage message;
+    message.ParseFromString(bytes);
+    seen_[KindOf(message)]++;
+    if (message.has_grant()) CheckTokens();
+  }
+}
+
+void SimCluster::CheckTokens() {
+  struct Owner {
+    tokens::TokenSet owned;
+    bool alone;
+  };
+  std::map<InodeId, std::vector<Owner>> owners;
+  for (const auto& mount : mounts_) {
+    if (!mount->client().status().ok()) continue;
+    mount->client().cache().ForEach([&](const mdc::CachedInode& inode) {
+      const Owner ours = {inode.owned(), inode.alone};
+      for (const Owner& other : owners[inode.id]) {
+        for (const tokens::Token token : tokens::kAllTokens) {
+          const tokens::Level level = ours.owned[token];
+          if (!ours.owned.Has(token) || !other.owned.Has(token)) continue;
+          if (level != other.owned[token] || level == tokens::Level::kWrite ||
+              (token == mdc::kIoExcl && (ours.alone || other.alone))) {
+            violations_.push_back(absl::StrCat("two nodes have ", NameOf(token),
+                                               " of inode ", inode.id));
+          }
+        }
+      }
+      owners[inode.id].push_back(ours);
+    });
+  }
+}
+
+}  // namespace covey::testing

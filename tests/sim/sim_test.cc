@@ -1,0 +1,80 @@
+// Whole clusters of the shipped token, client and server code, under many
+// seeds. COVEY_SEED=N replays one; COVEY_LONG runs a hundred times as many.
+
+#include <unistd.h>
+
+#include <csignal>
+#include <cstdlib>
+
+#include "tests/sim/sim_cluster.h"
+#include "tests/sim/workload.h"
+#include "tests/support/matchers.h"
+
+namespace covey::testing {
+namespace {
+
+using ::testing::IsEmpty;
+
+std::string replay;
+
+void SayHowToReplay(int crash) {
+  (void)!write(STDERR_FILENO, replay.data(), replay.size());
+  signal(crash, SIG_DFL);
+  raise(crash);
+}
+
+void Simulate(SimCluster& cluster) {
+  SimRuntime& sim = cluster.sim();
+  Workload workload(sim.runtime());
+  Scope programs(sim);
+  for (uint64_t nodes = 2 + sim.Below(3); nodes > 0; nodes--) {
+    // The small cache holds only a few inodes, and three dirty blocks.
+    TestMount& mount = cluster.Mount(sim.Below(3) == 0 ? 12 * kKiB : 64 * kMiB);
+    for (uint64_t count = 1 + sim.Below(3); count > 0; count--) {
+      programs.Spawn(workload.Run(mount, 40));
+    }
+  }
+  const Instant limit = sim.Now() + 20min;
+  while (!programs.empty()) { ASSERT_TRUE(sim.Step(limit)) << "deadlock\n" << cluster.DescribeWaits(); }
+  ASSERT_THAT(workload.failures(), IsEmpty());
+  ASSERT_THAT(cluster.violations(), IsEmpty());
+
+  ASSERT_OK(cluster.Restart());
+  ASSERT_THAT(cluster.Check(), IsEmpty());
+  sim.RunUntilDone(workload.Compare(cluster.Mount()));
+  ASSERT_THAT(workload.failures(), IsEmpty());
+}
+
+TEST(SimTest, ClustersBehaveAsOneFilesystem) {
+  Range seeds = {1, getenv("COVEY_LONG") != nullptr ? 30'001U : 301U};
+  if (const char* seed = getenv("COVEY_SEED")) {
+    seeds = {std::stoull(seed), std::stoull(seed) + 1};
+  }
+  for (const int crash : {SIGABRT, SIGSEGV}) signal(crash, SayHowToReplay);
+  std::map<std::string, uint64_t> seen;
+  for (uint64_t seed = seeds.begin; seed < seeds.end; seed++) {
+    replay = absl::StrCat("Replay with COVEY_SEED=", seed, "\n");
+    SimCluster cluster(seed);
+    ASSERT_NO_FATAL_FAILURE(Simulate(cluster)) << replay;
+    for (const auto& [kind, count] : cluster.seen()) seen[kind] += count;
+  }
+  if (seeds.length() == 1) return;
+  for (const char* rare : {"recall", "recall_if_unused", "company", "refusal",
+                           "lent", "lookup", "list", "extents", "contains"}) {
+    EXPECT_GT(seen[rare], 0) << "no run reached: " << rare;
+  }
+}
+
+TEST(SimTest, ASeedReplaysExactly) {
+  std::vector<uint64_t> fingerprints;
+  for (const uint64_t seed : {7, 7, 8}) {
+    SimCluster cluster(seed);
+    Simulate(cluster);
+    fingerprints.push_back(cluster.fingerprint());
+  }
+  EXPECT_EQ(fingerprints[0], fingerprints[1]);
+  EXPECT_NE(fingerprints[0], fingerprints[2]);
+}
+
+}  // namespace
+}  // namespace covey::testing

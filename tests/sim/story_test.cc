@@ -1,0 +1,158 @@
+// Stories for two clients, which random calls would seldom tell.
+
+#include "base/log.h"
+#include "tests/sim/sim_cluster.h"
+#include "tests/support/matchers.h"
+
+namespace covey::testing {
+namespace {
+
+using ::testing::IsEmpty;
+using model::kRootInode;
+
+class StoryTest : public ::testing::Test {
+ protected:
+  StoryTest() { SetLogLevel(LogLevel::kOff); }
+  ~StoryTest() override { SetLogLevel(LogLevel::kInfo); }
+
+  template <typename Work>
+  auto Do(Work work) {
+    return cluster_.sim().RunUntilDone(std::move(work));
+  }
+  InodeId MakeFile(const std::string& name, const std::string& data) {
+    const InodeId id = Do(a_.Create(kRootInode, name)).value();
+    EXPECT_OK(Do(a_.Write(id, 0, data)));
+    return id;
+  }
+
+  SimCluster cluster_{1, 8 * kMiB};
+  TestMount& a_ = cluster_.Mount();
+  TestMount& b_ = cluster_.Mount();
+};
+
+TEST_F(StoryTest, ChangesThatNobodySyncedAreDurableWithinFiveSeconds) {
+  const InodeId made = MakeFile("made", "new data");
+  const InodeId old = MakeFile("old", "before");
+  ASSERT_OK(Do(a_.Sync(old)));
+  ASSERT_OK(Do(a_.Write(made, 8, "!")));
+  ASSERT_OK(Do(a_.Write(old, 0, "after.")));
+  const timespec mtime = Do(a_.Stat(old))->st_mtim;
+  cluster_.sim().RunFor(5s);
+  cluster_.CutPower();
+
+  TestMount& mount = cluster_.Mount();
+  EXPECT_EQ(Do(mount.Stat(old))->st_mtim.tv_nsec, mtime.tv_nsec);
+  EXPECT_EQ(Do(mount.Read(made)).value(), "new data!");
+  EXPECT_EQ(Do(mount.Read(old)).value(), "after.");
+}
+
+TEST_F(StoryTest, WhatAnotherNodeHasSeenSurvivesAPowerCut) {
+  const InodeId id = MakeFile("file", "seen");
+  ASSERT_EQ(Do(b_.Lookup(kRootInode, "file")).value(), id);
+  cluster_.CutPower();
+  EXPECT_EQ(Do(cluster_.Mount().Read(id)).value(), "seen");
+}
+
+TEST_F(StoryTest, WorkUnderWriteTokensWaitsForNoMessage) {
+  MakeFile("first", "x");
+  const Instant before = cluster_.sim().Now();
+  const InodeId id = MakeFile("second", "y");
+  ASSERT_OK(Do(a_.Rename(kRootInode, "second", kRootInode, "third")));
+  ASSERT_OK(Do(a_.Remove(kRootInode, "first")));
+  ASSERT_EQ(Do(a_.Read(id)).value(), "y");
+  EXPECT_EQ(cluster_.sim().Now(), before);
+}
+
+TEST_F(StoryTest, FailedWritebackIsReportedOnceByFsyncOnAnotherNode) {
+  const InodeId id = MakeFile("file", "doomed");
+  cluster_.disk().FailNext(MemoryDisk::Op::kWrite);
+  EXPECT_THAT(Do(b_.Sync(id)), FailsWith(EIO));
+  EXPECT_OK(Do(b_.Sync(id)));
+  EXPECT_EQ(Do(b_.Read(id)).value(), "");
+  EXPECT_THAT(Do(a_.client().SyncAll()), FailsWith(EIO));
+  ASSERT_OK(cluster_.Restart());
+  EXPECT_THAT(cluster_.Check(), IsEmpty());
+}
+
+TEST_F(StoryTest, FileWhoseDataWasLostDoesNotReplaceAnother) {
+  const InodeId good = MakeFile("target", "good");
+  ASSERT_OK(Do(a_.Sync(good)));
+  const InodeId bad = MakeFile("new", "doomed");
+  cluster_.disk().FailNext(MemoryDisk::Op::kWrite);
+  cluster_.sim().RunFor(5s);
+  ASSERT_NE(bad, good);
+  EXPECT_THAT(Do(b_.Rename(kRootInode, "new", kRootInode, "target")),
+              FailsWith(EIO));
+  EXPECT_EQ(Do(a_.Lookup(kRootInode, "target")).value(), good);
+}
+
+TEST_F(StoryTest, DiskErrorsReachReadsAndDirectWrites) {
+  const std::string block(kBlockBytes, 'x');
+  const InodeId id = MakeFile("file", block + block);
+  ASSERT_OK(Do(a_.Sync(id)));
+  cluster_.disk().FailNext(MemoryDisk::Op::kRead);
+  EXPECT_THAT(Do(b_.Read(id)), FailsWith(EIO));
+  for (const uint64_t offset : {uint64_t{0}, 10 * kBlockBytes}) {
+    cluster_.disk().FailNext(MemoryDisk::Op::kWrite);
+    EXPECT_THAT(Do(b_.WriteDirect(id, offset, block)), FailsWith(EIO));
+  }
+  EXPECT_EQ(Do(a_.Read(id)).value(), block + block);
+}
+
+TEST_F(StoryTest, FailedFlushStopsThatClientAndFreesItsTokens) {
+  const InodeId id = MakeFile("file", "x");
+  ASSERT_OK(Do(a_.Sync(id)));
+  ASSERT_OK(Do(a_.Write(id, 1, "y")));
+  cluster_.disk().FailNext(MemoryDisk::Op::kFlush);
+  EXPECT_THAT(Do(a_.Sync(id)), FailsWith(EIO));
+  EXPECT_THAT(Do(a_.Stat(id)), FailsWith(EIO));
+  EXPECT_EQ(Do(b_.Read(id)).value(), "x");
+}
+
+TEST_F(StoryTest, StoreErrorWakesEveryoneWhoWaits) {
+  const InodeId id = MakeFile("file", "x");
+  proto::FileLock lock;
+  lock.set_inode(id);
+  lock.set_type(proto::FileLock::WRITE);
+  lock.set_end(1);
+  ASSERT_OK(Do(a_.client().locks().Set(lock, false, 1)));
+  Scope scope(cluster_.sim());
+  auto for_lock = Start(scope, b_.client().locks().Set(lock, true, 1));
+  cluster_.store().FailAfter(0);
+  auto for_token = Start(scope, b_.Lookup(kRootInode, "file"));
+
+  EXPECT_THAT(Do(a_.Sync(id)), FailsSaying("store"));
+  EXPECT_THAT(Do(std::move(for_lock)), FailsWith(EIO));
+  EXPECT_THAT(Do(std::move(for_token)), FailsWith(EIO));
+}
+
+TEST_F(StoryTest, CancelledWaitGivesEintrAndLeavesTheTokensUsable) {
+  const InodeId id = MakeFile("file", "x");
+  ASSERT_OK(Do(a_.Sync(id)));
+  StatusOr<mdc::Held> held =
+      Do(a_.client().cache().Acquire(id, tokens::Write(mdc::kSize)));
+  Cancellation cancellation;
+  Scope scope(cluster_.sim());
+  auto wait = Start(scope, b_.client().attributes().Get(id, &cancellation));
+  cluster_.sim().RunFor(1s);
+  cancellation.Cancel();
+  EXPECT_THAT(Do(std::move(wait)), FailsWith(EINTR));
+
+  held = mdc::Held();
+  EXPECT_EQ(Do(b_.Stat(id))->st_size, 1);
+}
+
+TEST_F(StoryTest, SpaceGrantedToOneNodeIsFoundForAnother) {
+  const InodeId id = MakeFile("file", "x");
+  const uint64_t free_blocks = Do(b_.client().GetUsage())->free_blocks();
+  const std::string all(free_blocks * kBlockBytes, 'y');
+  EXPECT_OK(Do(b_.Write(id, kBlockBytes, all)));
+  EXPECT_THAT(Do(a_.Write(id, kGiB, "z")), FailsWith(ENOSPC));
+  EXPECT_OK(Do(b_.Sync(id)));
+
+  ASSERT_OK(Do(a_.Remove(kRootInode, "file")));
+  EXPECT_EQ(Do(b_.client().GetUsage())->free_blocks(), free_blocks + 1);
+}
+
+}  // namespace
+}  // namespace covey::testing
