@@ -87,6 +87,7 @@ Task<StatusOr<FileGate::Pass>> SettleSize(Context& context, Request& request,
                                           InodeId id) {
   const auto gate = context.cache.FindGate(id);
   if (!gate || !gate->has_cached_handles()) co_return FileGate::Pass();
+  gate->size().OnRequest(request.caller().pid, /*all=*/false);
   {
     CO_ASSIGN_OR_RETURN(
         const mdc::Held held,

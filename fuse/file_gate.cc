@@ -60,8 +60,9 @@ Task<StatusOr<FileGate::Pass>> FileGate::Enter(Ticket ticket,
       parked_, [&](const Visit& v) { return v.ticket.kind > ticket.kind; });
   Pass pass;
   pass.gate_ = shared_from_this();
-  pass.visit_ =
-      parked_.insert(later, {.ticket = ticket, .after_recall = recalled()});
+  pass.visit_ = parked_.insert(later, {.ticket = ticket,
+                                       .parked_at = runtime_.clock.Now(),
+                                       .after_recall = recalled()});
   const Promise<Status> admitted = pass.visit_->admitted;
   Advance();
   const Cancellation::Watch watch(
@@ -77,7 +78,7 @@ void FileGate::AddHandle(bool cached, bool mappable) {
 }
 
 void FileGate::RemoveHandle(bool cached, bool mappable) {
-  handles_--;
+  if (--handles_ == 0) size_.OnRequest(0, /*all=*/true);
   cached_handles_ -= cached ? 1 : 0;
   mappable_handles_ -= mappable ? 1 : 0;
   Advance();
@@ -85,7 +86,7 @@ void FileGate::RemoveHandle(bool cached, bool mappable) {
 
 bool FileGate::must_vet_mappable() const {
   return held_.inode && !mdc::Allows(held_, Access::kExclusive) &&
-         (!cached_.empty() || notifiers_ > 0 || size_.refreshing());
+         (!cached_.empty() || notifiers_ > 0 || size_.busy());
 }
 
 void FileGate::OnForgotten() {
@@ -114,10 +115,10 @@ void FileGate::Shut() {
 
 void FileGate::Step() {
   UnblockNotifiers();
-  if (purging_.empty() && !size_.refreshing() && AdmitInOrder()) {
+  if (purging_.empty() && !size_.busy() && AdmitInOrder()) {
     if (recalled()) AnswerRecall();
     if (held_.inode && running_.empty() && cached_.empty() &&
-        purging_.empty()) {
+        purging_.empty() && !Growing() && !size_.busy()) {
       held_ = {};
       for (Visit& visit : parked_) visit.after_recall = false;
     }
@@ -136,8 +137,11 @@ bool FileGate::AdmitInOrder() {
         WaitsForChange(ticket)) {
       continue;
     }
-    if (ticket.kind >= Kind::kCachedRead && cached_handles_ > 0 &&
-        size_.believed() != held_->size_bytes()) {
+    if (UsesSize(ticket) && Growing()) {
+      AwaitGrowth();
+      return false;
+    }
+    if (UsesSize(ticket) && size_.believed() != held_->size_bytes()) {
       if (ResizeParked()) break;  // The kernel would take no size now.
       // Writeback zeroes a page beyond the believed size. Were the size to grow
       // over those zeros, the next writeback would store them.
@@ -169,7 +173,7 @@ void FileGate::Admit(Visits::iterator visit) {
   }
   if (HasInodeLock(ticket.kind)) {
     // So no other cached WRITE has begun.
-    write_exposed_ = notifiers_ > 0 || size_.refreshing();
+    write_exposed_ = notifiers_ > 0 || size_.busy();
     refilled_ = {};
     visit->resizes =
         ticket.kind == Kind::kResize || ticket.append ||
@@ -189,14 +193,33 @@ void FileGate::AnswerRecall() {
   // Each request that was here before the recall has its turn first.
   if (!running_.empty()) return;
   const auto read_tokens = mdc::TokensFor(Access::kRead);
-  if (mappable_handles_ == 0 && held_->kept().Covers(read_tokens) &&
-      held_.hold.tokens().Covers(read_tokens)) {
+  if (Growing()) {
+    AwaitGrowth();
+  } else if (mappable_handles_ == 0 && held_->kept().Covers(read_tokens) &&
+             held_.hold.tokens().Covers(read_tokens)) {
     held_.hold.Keep(read_tokens);  // Clean pages can stay.
     for (Visit& visit : parked_) visit.after_recall = false;
     advance_again_ = true;
   } else if (!cached_.empty()) {
     Purge(cached_);
   }
+}
+
+void FileGate::AwaitGrowth() { size_.AwaitGrowth(held_->size_bytes()); }
+
+// The kernel will grow its size to where it thinks that a direct write ended,
+// whatever has happened by then. So until then, nothing else may.
+bool FileGate::Growing() const {
+  return cached_handles_ > 0 && size_.growing();
+}
+
+bool FileGate::UsesSize(const Ticket& ticket) const {
+  // Such an append will leave the kernel with too large a size. Before that it
+  // may need READs answered, which is safe only with the right one.
+  const bool overshoots =
+      ticket.append && ticket.bytes.begin > held_->size_bytes();
+  return cached_handles_ > 0 &&
+         (ticket.kind >= Kind::kCachedRead || overshoots);
 }
 
 Task<> FileGate::Acquire(Access access) {
@@ -261,7 +284,8 @@ bool FileGate::ResizeParked() const {
 
 RangeSet FileGate::StaleAfter(const Ticket& ticket) const {
   RangeSet stale;
-  if (ticket.kind > Kind::kDirectWrite && ticket.kind != Kind::kPurge) return stale;
+  if (ticket.kind > Kind::kDirectWrite && ticket.kind != Kind::kPurge)
+    return stale;
   const RangeSet& pages =
       ticket.kind == Kind::kCachedWrite ? refilled_ : cached_;
   const Range bytes = ticket.append
@@ -272,11 +296,11 @@ RangeSet FileGate::StaleAfter(const Ticket& ticket) const {
 }
 
 void FileGate::UnblockNotifiers() {
-  const bool stalled = size_.TakeStall();
+  if (const auto stall = size_.TakeStall()) ReleaseStalledReads(*stall);
   bool abandon = false;
   for (auto it = parked_.begin(); it != parked_.end();) {
     const auto visit = it++;
-    if (MustPassNow(*visit, stalled)) {
+    if (MustPassNow(*visit)) {
       Admit(visit);
     } else if (visit->ticket.kind == Kind::kCachedRead) {
       // Its pages are locked and empty: unsafe and needless to invalidate.
@@ -292,7 +316,28 @@ void FileGate::UnblockNotifiers() {
   AddAll(cached_, std::exchange(purging_, {}));
 }
 
-bool FileGate::MustPassNow(Visit& visit, bool stalled) {
+void FileGate::ReleaseStalledReads(const KernelSize::Stall& stall) {
+  for (auto it = parked_.begin(); it != parked_.end();) {
+    const auto visit = it++;
+    const Ticket& ticket = visit->ticket;
+    const Range pages = BlocksOf(ticket.bytes);
+    if (ticket.kind != Kind::kCachedRead || visit->admitted.is_set() ||
+        !pages.Overlaps(stall.pages) ||
+        visit->parked_at > stall.parked_before || !Holds(ticket) ||
+        WaitsForChange(ticket)) {
+      continue;
+    }
+    if (!stall.no_other_pages || pages.Intersect(stall.pages) == pages) {
+      Admit(visit);
+    } else {
+      // Its other pages would stay. Several at once are only ever read-ahead,
+      // and after an error the kernel asks for each again when it is needed.
+      visit->admitted.Set(PosixError(EAGAIN));
+    }
+  }
+}
+
+bool FileGate::MustPassNow(Visit& visit) {
   if (visit.admitted.is_set() || !Holds(visit.ticket)) return false;
   switch (visit.ticket.kind) {
     case Kind::kWriteback:  // Invalidating a dirty page waits for this.
@@ -301,8 +346,6 @@ bool FileGate::MustPassNow(Visit& visit, bool stalled) {
       return !purging_.empty();
     case Kind::kCachedWrite:
       return WriteBlocksNotifier(visit);
-    case Kind::kCachedRead:
-      return stalled && !WaitsForChange(visit.ticket);
     default:
       return false;
   }
@@ -315,8 +358,7 @@ bool FileGate::WriteBlocksNotifier(Visit& write) {
   const Range last = {BlocksFor(bytes.end) - 1, BlocksFor(bytes.end)};
   const bool partial =
       bytes.end % kBlockBytes != 0 || bytes.begin > last.begin * kBlockBytes;
-  if (!partial || !(purging_.Overlaps(last) || size_.refreshing()))
-    return false;
+  if (!partial || !(purging_.Overlaps(last) || size_.busy())) return false;
   // The reply should follow the invalidation, but if the WRITE has locked the
   // page then it is not stale.
   if (StaleAfter(write.ticket).empty()) return true;

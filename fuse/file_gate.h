@@ -27,7 +27,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
     kResize,       // Truncation and fallocate.
     kOpen,         // For reading and writing.
     kPurge,  // Passes once the kernel has written back and dropped its bytes.
-    kUncached,     // Any other use of the data. Any Access will do.
+    kUncached,  // Any other use of the data. Any Access will do.
     kCachedRead,
     kAttributes,  // Its reply tells the kernel the size.
   };
@@ -90,6 +90,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   struct Visit {
     Ticket ticket;
     Promise<Status> admitted;
+    Instant parked_at;
     bool running = false;
     bool resizes = false;       // Known once it is running.
     bool after_recall = false;  // It waits for the next hold, so recalls end.
@@ -104,7 +105,11 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   void AnswerRecall();
   Task<> Acquire(mdc::Access access);
 
+  void AwaitGrowth();
+
   bool recalled() const;
+  bool Growing() const;
+  bool UsesSize(const Ticket& ticket) const;
   bool Holds(const Ticket& ticket) const;
   mdc::Access AccessFor(const Ticket& ticket) const;
   mdc::Access AccessToAskFor() const;
@@ -116,7 +121,8 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
 
   // Deals with the parked requests that a notifier may be sleeping behind.
   void UnblockNotifiers();
-  bool MustPassNow(Visit& visit, bool stalled);
+  bool MustPassNow(Visit& visit);
+  void ReleaseStalledReads(const KernelSize::Stall& stall);
   bool WriteBlocksNotifier(Visit& write);
   void Purge(const RangeSet& pages);
   Task<> RunPurge(std::shared_ptr<std::atomic<bool>> abandoned);

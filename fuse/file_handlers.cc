@@ -110,7 +110,7 @@ void Release(Context& context, uint64_t handle) {
 
 Task<Status> Flush(Context& context, Request& request, fuse_file_info file) {
   const OpenFile open = context.files.at(file.fh);
-  open.gate->size().OnRequest(request.caller().pid, false);
+  open.gate->size().OnRequest(request.caller().pid, /*all=*/false);
   CO_RETURN_IF_ERROR(co_await context.client.locks().DropOwner(
       open.inode->id, file.lock_owner));
   if (!open.writable) co_return OkStatus();
@@ -179,7 +179,11 @@ Task<Status> Write(Context& context, Request& request, uint64_t offset_bytes,
     CO_RETURN_IF_ERROR(co_await client.Sync(id, !Has(file, O_SYNC)));
     CO_RETURN_IF_ERROR(open.CheckIntact());
   }
-  open.gate->size().OnGrown(bytes.end, request.caller().pid);
+  if (bypass) {
+    open.gate->size().OnGrownDirectly(bytes, request.caller().pid);
+  } else {
+    open.gate->size().OnGrown(bytes.end);
+  }
   fuse_reply_write(request.Take(), bytes.length());
   co_return OkStatus();
 }
@@ -197,7 +201,8 @@ Task<Status> Sync(Context& context, Request& request, uint64_t handle,
   if (!status.ok()) {
     // Or the kernel would go on showing bytes that no other node can see.
     pass = {};
-    (co_await Enter(open, request, {Kind::kPurge, Access::kRead, kWholeFile})).IgnoreError();
+    (co_await Enter(open, request, {Kind::kPurge, Access::kRead, kWholeFile}))
+        .IgnoreError();
   }
   co_return status;
 }
@@ -224,7 +229,7 @@ Task<Status> Allocate(Context& context, Request& request, uint64_t handle,
                       co_await Enter(open, request, {.kind = Kind::kResize}));
   CO_RETURN_IF_ERROR(co_await context.client.writer().Allocate(
       open.inode->id, bytes, how, keep_size));
-  if (!keep_size) open.gate->size().OnGrown(bytes.end, request.caller().pid);
+  if (!keep_size) open.gate->size().OnGrown(bytes.end);
   fuse_reply_err(request.Take(), 0);
   co_return OkStatus();
 }
@@ -234,7 +239,8 @@ Task<Status> Seek(Context& context, Request& request, uint64_t handle,
   if (whence != SEEK_DATA && whence != SEEK_HOLE) co_return PosixError(EINVAL);
   const OpenFile open = context.files.at(handle);
   // The kernel does not write back first what was stored through a mapping.
-  const Kind kind = open.gate->has_mappable_handles() ? Kind::kPurge : Kind::kUncached;
+  const Kind kind =
+      open.gate->has_mappable_handles() ? Kind::kPurge : Kind::kUncached;
   CO_ASSIGN_OR_RETURN(
       const FileGate::Pass pass,
       co_await Enter(open, request, {kind, Access::kRead, kWholeFile}));

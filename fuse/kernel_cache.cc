@@ -24,7 +24,7 @@ KernelCache::KernelCache(Runtime runtime, Connection& connection,
 fuse_entry_param KernelCache::Describe(const mdc::CachedInode& inode, Size size,
                                        pid_t thread) {
   fuse_entry_param entry = {.ino = inode.id, .attr = inode.Stat()};
-  if (size == Size::kOffered && WouldUpsetReaders(inode, thread)) {
+  if (size == Size::kOffered && MustRefreshSize(inode)) {
     connection_.InvalidateInode(inode.id);  // So that the kernel drops it.
     return entry;
   }
@@ -71,8 +71,9 @@ void KernelCache::Forget(InodeId id, uint64_t count) {
 
 bool KernelCache::MustRefreshSize(const mdc::CachedInode& inode) {
   const auto gate = FindGate(inode.id);
-  return gate && gate->has_cached_handles() &&
-         gate->size().believed() != inode.size_bytes();
+  return gate && gate->has_cached_handles() && kernel_.can_probe() &&
+         (gate->size().growing() ||
+          gate->size().believed() != inode.size_bytes());
 }
 
 std::shared_ptr<FileGate> KernelCache::GateOf(InodeId id) {
@@ -127,17 +128,8 @@ Task<> KernelCache::RevokeNames(proto::Names names) {
 // The kernel moves its entry for a directory when it meets the new name. Within
 // a rename it cannot, and fails with ESTALE, so it must meet the name before.
 Task<> KernelCache::OnDirectoryMoved(proto::Link move) {
-  if (Refers(move.inode())) co_await kernel_.LookUp(move.directory(), move.name());
-}
-
-// On taking a new size the kernel zeroes its pages beyond it, however long it
-// must first sleep and however the file grows meanwhile. So while there may be
-// pages, only a refresh may change its mind.
-bool KernelCache::WouldUpsetReaders(const mdc::CachedInode& inode, pid_t thread) {
-  const auto gate = FindGate(inode.id);
-  if (!gate || !gate->has_cached_handles() || !kernel_.can_probe()) return false;
-  gate->size().OnRequest(thread, /*has_inode_lock=*/false);
-  return MustRefreshSize(inode) || gate->size().growing();
+  if (Refers(move.inode()))
+    co_await kernel_.LookUp(move.directory(), move.name());
 }
 
 void KernelCache::NoteSize(InodeId id, uint64_t size_bytes, Size size,

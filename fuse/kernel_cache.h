@@ -38,7 +38,9 @@ class KernelCache final : public mdc::UpperCache {
   void Forget(InodeId id, uint64_t count);
 
   // Whether telling the kernel this inode's size would change its mind while a
-  // reader relies on it. Then the request must pass the gate first.
+  // reader relies on it. Then the request must pass the gate first: on taking
+  // a new size the kernel zeroes its pages beyond it, however long it must
+  // first sleep and however the file grows meanwhile.
   bool MustRefreshSize(const mdc::CachedInode& inode);
 
   // A gate is dropped when it is idle, so give it a handle or a request.
@@ -63,7 +65,6 @@ class KernelCache final : public mdc::UpperCache {
     uint64_t size_bytes = KernelSize::kUnknown;  // Unless it has a gate.
   };
 
-  bool WouldUpsetReaders(const mdc::CachedInode& inode, pid_t thread);
   void NoteSize(InodeId id, uint64_t size_bytes, Size size, pid_t thread);
   Task<> RemoveIfIdle(InodeId id);
 

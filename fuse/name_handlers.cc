@@ -206,7 +206,8 @@ Task<Status> Rename(Context& context, Request& request, proto::Rename rename,
   rename.set_no_replace((flags & RENAME_NOREPLACE) != 0);
   rename.set_exchange((flags & RENAME_EXCHANGE) != 0);
   mdc::Names& names = context.client.names();
-  CO_ASSIGN_OR_RETURN(const auto moves, co_await names.Rename(rename, request.cancellation()));
+  CO_ASSIGN_OR_RETURN(const auto moves,
+                      co_await names.Rename(rename, request.cancellation()));
   context.cache.leases().OnRenamed(rename);
   for (const proto::Link& move : moves) co_await names.AnnounceMove(move);
   co_return OkStatus();

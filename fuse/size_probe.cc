@@ -77,7 +77,8 @@ bool SizeProbe::IsProbe(pid_t thread) { return Probers::Has(thread); }
 void SizeProbe::LookUp(uint64_t directory, const std::string& name) const {
   if (const StatusOr<UniqueFd> root = OpenRoot(); root.ok()) {
     const UniqueFd parent = OpenByNumber(root->get(), directory);
-    UniqueFd(openat(parent.get(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
+    UniqueFd(
+        openat(parent.get(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
   }
 }
 

@@ -54,7 +54,9 @@ Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
   const TokenSet wants = access == Access::kRead
                              ? Read(kAttr) | Write(kTimes)
                              : TokensFor(Access::kExclusive) | kToChange;
-  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, TokensFor(access) | soon, wants, cancellation));
+  CO_ASSIGN_OR_RETURN(
+      Held held, co_await cache_.Acquire(id, TokensFor(access) | soon, wants,
+                                         cancellation));
   if (!model::IsRegular(held->record)) co_return PosixError(EINVAL);
   held.hold.Keep(TokensFor(access));
   co_return held;
@@ -159,7 +161,8 @@ void Client::OnFailure() {
 }
 
 Task<> Client::Answer(proto::Question question) {
-  const bool about_space = question.has_report_space() || question.has_return_space();
+  const bool about_space =
+      question.has_report_space() || question.has_return_space();
   if (question.has_revoke_names()) {
     co_await upper_.RevokeNames(question.revoke_names());
   }

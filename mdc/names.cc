@@ -152,7 +152,8 @@ Task<Status> Names::Remove(proto::Remove remove, Cancellation* cancellation) {
   co_return Perform(std::move(operation), holds);
 }
 
-Task<StatusOr<std::vector<proto::Link>>> Names::Rename(proto::Rename rename, Cancellation* cancellation) {
+Task<StatusOr<std::vector<proto::Link>>> Names::Rename(
+    proto::Rename rename, Cancellation* cancellation) {
   std::vector<Name> names = {{rename.from_directory(), rename.from_name()},
                              {rename.to_directory(), rename.to_name()}};
   const Name& from = names[0];
@@ -182,8 +183,8 @@ Task<StatusOr<std::vector<proto::Link>>> Names::Rename(proto::Rename rename, Can
     CachedInode& moved = *holds.at(source.entry.inode);
     if (replaces) CO_RETURN_IF_ERROR(co_await MakeWhole(moved));
     if (!S_ISDIR(source.entry.type) || from.directory == to.directory) continue;
-    CO_ASSIGN_OR_RETURN(const bool loop,
-                        co_await metadata_.Contains(moved.id, target.directory));
+    CO_ASSIGN_OR_RETURN(const bool loop, co_await metadata_.Contains(
+                                             moved.id, target.directory));
     if (loop) co_return PosixError(EINVAL);
     proto::Link& move = moves.emplace_back();
     move.set_directory(target.directory);
@@ -192,7 +193,8 @@ Task<StatusOr<std::vector<proto::Link>>> Names::Rename(proto::Rename rename, Can
   }
   proto::Operation operation;
   *operation.mutable_rename() = std::move(rename);
-  CO_RETURN_IF_ERROR(Perform(std::move(operation), holds, /*after_data=*/replaces));
+  CO_RETURN_IF_ERROR(
+      Perform(std::move(operation), holds, /*after_data=*/replaces));
   co_return moves;
 }
 

@@ -66,8 +66,8 @@ class Names {
   Task<Status> Remove(proto::Remove remove,
                       Cancellation* cancellation = nullptr);
   // Returns the directories that have a new parent, for AnnounceMove.
-  Task<StatusOr<std::vector<proto::Link>>> Rename(proto::Rename rename,
-                      Cancellation* cancellation = nullptr);
+  Task<StatusOr<std::vector<proto::Link>>> Rename(
+      proto::Rename rename, Cancellation* cancellation = nullptr);
   Task<> AnnounceMove(proto::Link move);
 
  private:

@@ -171,7 +171,8 @@ StatusOr<std::vector<model::Extent>> Records::GetExtents(InodeId id,
       Key(Table::kExtent, id),
       [&](const ParsedKey& key, std::string_view value) -> StatusOr<bool> {
         const auto extent = DecodeExtent(key, value);
-        if (!extent || extent->volume().end > volume_blocks_ || (free_ != nullptr && free_->Overlaps(extent->volume())) ||
+        if (!extent || extent->volume().end > volume_blocks_ ||
+            (free_ != nullptr && free_->Overlaps(extent->volume())) ||
             (!extents.empty() && extents.back().file.Overlaps(extent->file))) {
           return Damaged("an extent of inode", id);
         }

@@ -23,9 +23,11 @@ Task<> Server::RequestTokens(SessionPtr session, proto::TokenRequest request) {
   // A file handle can name an inode whose creator has not sent it to us yet.
   const InodeId id = request.inode();
   if (!services_->tokens.InUse(id)) {
-    const auto creator = std::ranges::find_if(sessions_, [&](const auto& other) {
-      return other.second != session && other.second->inodes().Overlaps({id, id + 1});
-    });
+    const auto creator =
+        std::ranges::find_if(sessions_, [&](const auto& other) {
+          return other.second != session &&
+                 other.second->inodes().Overlaps({id, id + 1});
+        });
     if (creator != sessions_.end()) {
       proto::Question question;
       question.mutable_send_log();

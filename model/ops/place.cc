@@ -13,8 +13,11 @@ StatusOr<Place> Place::Find(InodeId directory, std::string_view name,
   ASSIGN_OR_RETURN(place.directory_, view.GetInode(directory));
   if (!IsDirectory(*place.directory_)) return PosixError(ENOTDIR);
   if (place.directory_->links() == 0) return PosixError(ENOENT);
-  if (place.directory_->next_cookie() < kFirstCookie || place.directory_->next_cookie() >= INT64_MAX) {
-    return PosixError(EUCLEAN, absl::StrCat("directory ", directory, " has no cookie to give: run covey fsck"));
+  if (place.directory_->next_cookie() < kFirstCookie ||
+      place.directory_->next_cookie() >= INT64_MAX) {
+    return PosixError(EUCLEAN,
+                      absl::StrCat("directory ", directory,
+                                   " has no cookie to give: run covey fsck"));
   }
   ASSIGN_OR_RETURN(const auto entry, view.GetEntry(directory, name));
   place.entry_ = entry.value_or(Entry());

@@ -297,6 +297,11 @@ TEST_F(ContentionTest, EveryWorkerMakesProgressAndNoneSeesThePast) {
     FightOverCommonNames(workers, mounts[node]);
   }
   workers.RunFor(time);
+  for (const Path& mount : mounts) {
+    if (HasFailure()) return;
+    std::cout << CounterAt(mount, "kernel_timeouts")
+              << " waits for the kernel timed out on " << mount << "\n";
+  }
   if (HasFailure()) return;
 
   for (const Path& mount : mounts) {

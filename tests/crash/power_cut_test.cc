@@ -40,7 +40,8 @@ std::string Judge(const Promised& promised,
     if (state) contents.push_back(*state);
   }
   if (contents.empty()) return "has come back";
-  const auto [least, most] = std::ranges::minmax(contents, {}, &std::string::size);
+  const auto [least, most] =
+      std::ranges::minmax(contents, {}, &std::string::size);
   if (found->size() < least.size() || found->size() > most.size()) {
     return "has a size that it never had";
   }
@@ -64,7 +65,8 @@ class ClientDisk final : public volume::Volume {
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
     return disk_.Read(offset_bytes, std::move(into));
   }
-  Future<Status> Write(uint64_t offset_bytes, std::vector<Buffer> parts) override {
+  Future<Status> Write(uint64_t offset_bytes,
+                       std::vector<Buffer> parts) override {
     return disk_.Write(offset_bytes, std::move(parts));
   }
   Future<Status> Flush() override {
@@ -80,7 +82,8 @@ std::unique_ptr<TestMount> MountOn(EventLoop& loop, node::ServerThread& server,
                                    volume::Volume& disk) {
   auto [ours, servers] = rpc::MakeLocalChannels();
   server.Accept(std::move(servers));
-  return std::make_unique<TestMount>(loop.runtime(), disk, std::move(ours), "n");
+  return std::make_unique<TestMount>(loop.runtime(), disk, std::move(ours),
+                                     "n");
 }
 
 // One seeded workload, and the disks that cuts during it would have left.
@@ -154,7 +157,8 @@ class Experiment {
       states.emplace_back("");
       co_return (co_await mount.Create(kRootInode, name)).status();
     }
-    CO_ASSIGN_OR_RETURN(const InodeId id, co_await mount.Lookup(kRootInode, name));
+    CO_ASSIGN_OR_RETURN(const InodeId id,
+                        co_await mount.Lookup(kRootInode, name));
     const uint64_t choice = Below(20);
     if (choice == 0) {
       states.emplace_back();
@@ -171,7 +175,8 @@ class Experiment {
       co_return co_await mount.Truncate(id, begin);
     }
     const bool zero = choice >= 16;
-    const std::string data = zero ? std::string(length, '\0') : MakeData(length);
+    const std::string data =
+        zero ? std::string(length, '\0') : MakeData(length);
     next.resize(std::max(next.size(), begin + length));
     next.replace(begin, length, data);
     if (zero) {

@@ -5,8 +5,8 @@
 namespace covey::testing {
 
 PlainFilesystem::PlainFilesystem() {
-  inodes_[1] = std::make_shared<Inode>(
-      Inode{.is_directory = true, .permissions = 0755, .links = 2, .parent = 1});
+  inodes_[1] = std::make_shared<Inode>(Inode{
+      .is_directory = true, .permissions = 0755, .links = 2, .parent = 1});
 }
 
 PlainFilesystem::Inode& PlainFilesystem::Change(Id id) {
@@ -79,7 +79,8 @@ int PlainFilesystem::CheckFree(Id directory, const std::string& name) const {
 }
 
 int PlainFilesystem::CheckRemovable(Id id, bool as_directory) const {
-  if (at(id).is_directory != as_directory) return as_directory ? ENOTDIR : EISDIR;
+  if (at(id).is_directory != as_directory)
+    return as_directory ? ENOTDIR : EISDIR;
   return at(id).names.empty() ? 0 : ENOTEMPTY;
 }
 

@@ -122,7 +122,8 @@ std::vector<std::string> SimCluster::Check() {
           .value();
   std::vector<std::string> problems;
   problems.reserve(report.problems.size());
-  for (const auto& problem : report.problems) problems.push_back(problem.sentence);
+  for (const auto& problem : report.problems)
+    problems.push_back(problem.sentence);
   return problems;
 }
 
@@ -132,8 +133,8 @@ std::string SimCluster::DescribeWaits() const {
     mounts_[node]->client().cache().ForEach([&](const mdc::CachedInode& inode) {
       if (!inode.waiting() && inode.kept() == inode.owned()) return;
       absl::StrAppendFormat(
-          &text, "node%d, inode %d%s%s: owns {%s}, uses {%s}, owes {%s}\n", node,
-          inode.id, inode.waiting() ? ", waiting" : "",
+          &text, "node%d, inode %d%s%s: owns {%s}, uses {%s}, owes {%s}\n",
+          node, inode.id, inode.waiting() ? ", waiting" : "",
           inode.returning() ? ", returning" : "", inode.owned().ToString(),
           inode.in_use().ToString(), (inode.owned() - inode.kept()).ToString());
     });

@@ -35,7 +35,9 @@ void Simulate(SimCluster& cluster) {
     }
   }
   const Instant limit = sim.Now() + 20min;
-  while (!programs.empty()) { ASSERT_TRUE(sim.Step(limit)) << "deadlock\n" << cluster.DescribeWaits(); }
+  while (!programs.empty()) {
+    ASSERT_TRUE(sim.Step(limit)) << "deadlock\n" << cluster.DescribeWaits();
+  }
   ASSERT_THAT(workload.failures(), IsEmpty());
   ASSERT_THAT(cluster.violations(), IsEmpty());
 

@@ -7,8 +7,8 @@
 namespace covey::testing {
 namespace {
 
-using ::testing::IsEmpty;
 using model::kRootInode;
+using ::testing::IsEmpty;
 
 class StoryTest : public ::testing::Test {
  protected:

@@ -39,9 +39,8 @@ Task<StatusOr<std::map<std::string, InodeId>>> TestMount::List(
     InodeId directory) {
   std::map<std::string, InodeId> names;
   for (uint64_t cookie = model::kFirstCookie;;) {
-    CO_ASSIGN_OR_RETURN(
-        const auto listing,
-        co_await client_.names().List(directory, cookie, 1000, true));
+    CO_ASSIGN_OR_RETURN(const auto listing, co_await client_.names().List(
+                                                directory, cookie, 1000, true));
     for (const auto& [name, entry] : listing.entries) {
       names[name] = entry.inode;
       cookie = entry.cookie + 1;
@@ -106,7 +105,8 @@ Task<Status> TestMount::Write(InodeId id, uint64_t offset_bytes,
                               std::string data, mdc::FileWriter::Where where) {
   const Lock lock(writers_[id], kAlone);
   co_await lock.Granted();
-  CO_ASSIGN_OR_RETURN(const mdc::Held held, co_await Use(id, Access::kExclusive));
+  CO_ASSIGN_OR_RETURN(const mdc::Held held,
+                      co_await Use(id, Access::kExclusive));
   co_return co_await client_.writer().Write(id, offset_bytes,
                                             Buffer::CopyOf(data), where);
 }
@@ -128,7 +128,8 @@ Task<Status> TestMount::WriteDirect(InodeId id, uint64_t offset_bytes,
 Task<Status> TestMount::Truncate(InodeId id, uint64_t size_bytes) {
   const Lock lock(writers_[id], kAlone);
   co_await lock.Granted();
-  CO_ASSIGN_OR_RETURN(const mdc::Held held, co_await Use(id, Access::kExclusive));
+  CO_ASSIGN_OR_RETURN(const mdc::Held held,
+                      co_await Use(id, Access::kExclusive));
   co_return co_await client_.writer().Truncate(id, size_bytes);
 }
 
@@ -137,7 +138,8 @@ Task<Status> TestMount::Allocate(InodeId id, Range bytes,
                                  bool keep_size) {
   const Lock lock(writers_[id], kAlone);
   co_await lock.Granted();
-  CO_ASSIGN_OR_RETURN(const mdc::Held held, co_await Use(id, Access::kExclusive));
+  CO_ASSIGN_OR_RETURN(const mdc::Held held,
+                      co_await Use(id, Access::kExclusive));
   co_return co_await client_.writer().Allocate(id, bytes, how, keep_size);
 }
 

@@ -40,8 +40,8 @@ class TestMount final : private mdc::UpperCache {
                      mdc::FileWriter::Where where = {});
   Task<Status> WriteDirect(InodeId id, uint64_t offset_bytes, std::string data);
   Task<Status> Truncate(InodeId id, uint64_t size_bytes);
-  Task<Status> Allocate(InodeId id, Range bytes, mdc::FileWriter::Allocation how,
-                        bool keep_size);
+  Task<Status> Allocate(InodeId id, Range bytes,
+                        mdc::FileWriter::Allocation how, bool keep_size);
   Task<Status> Sync(InodeId id);
 
  private:

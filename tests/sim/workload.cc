@@ -15,7 +15,8 @@ constexpr char kXattr[] = "user.x";
 Task<> Workload::Run(TestMount& mount, int calls) {
   for (int i = 0; i < calls && failures_.empty(); i++) {
     // Long pauses let the timers of write-behind and of commits run out.
-    co_await Sleep(runtime_.executor, Below(40) == 0 ? 900ms : Below(500) * 1us);
+    co_await Sleep(runtime_.executor,
+                   Below(40) == 0 ? 900ms : Below(500) * 1us);
     const uint64_t choice = Below(20);
     if (choice < 6) {
       co_await ChangeNames(mount);
@@ -67,8 +68,9 @@ Task<> Workload::ChangeNames(TestMount& mount) {
              {directory, id},
              [&](Plain& plain) { return plain.Link(directory, name, id); });
   } else if (choice < 7) {
-    Conclude("remove", start, co_await mount.Remove(directory, name, is_directory),
-             {directory}, [&](Plain& plain) {
+    Conclude("remove", start,
+             co_await mount.Remove(directory, name, is_directory), {directory},
+             [&](Plain& plain) {
                return plain.Remove(directory, name, is_directory);
              });
   } else {
@@ -188,16 +190,18 @@ Task<> Workload::CheckNames(TestMount& mount, InodeId directory) {
   size_t start = now();
   const std::string name = PickName();
   const StatusOr<InodeId> id = co_await mount.Lookup(directory, name);
-  Expect("lookup", start, id.status(), {directory},
-         [&](const Plain& plain) { return plain.Find(directory, name) == *id; });
+  Expect("lookup", start, id.status(), {directory}, [&](const Plain& plain) {
+    return plain.Find(directory, name) == *id;
+  });
   start = now();
   const auto names = co_await mount.List(directory);
   // A listing that takes several calls is no snapshot. Each name is right.
   for (const std::string each : {"a", "b", "c", "d"}) {
-    Expect("readdir", start, names.status(), {directory}, [&](const Plain& plain) {
-      return plain.Find(directory, each) ==
-             (names->contains(each) ? names->at(each) : 0);
-    });
+    Expect("readdir", start, names.status(), {directory},
+           [&](const Plain& plain) {
+             return plain.Find(directory, each) ==
+                    (names->contains(each) ? names->at(each) : 0);
+           });
   }
 }
 
@@ -220,8 +224,8 @@ Task<> Workload::CheckAttributes(TestMount& mount, InodeId id) {
 
 Task<> Workload::CheckData(TestMount& mount, InodeId id, Range bytes) {
   const size_t start = now();
-  const auto access =
-      (Below(8) != 0) == (id % 3 == 0) ? mdc::Access::kShared : mdc::Access::kRead;
+  const auto access = (Below(8) != 0) == (id % 3 == 0) ? mdc::Access::kShared
+                                                       : mdc::Access::kRead;
   const StatusOr<std::string> data = co_await mount.Read(id, bytes, access);
   const RangeSet unknown = FluxSince(start, id);
   Expect("read", start, data.status(), {}, [&](const Plain& plain) {
@@ -233,9 +237,11 @@ Task<> Workload::CheckData(TestMount& mount, InodeId id, Range bytes) {
     }
     if (expected.size() != data->size()) return false;
     return std::ranges::all_of(
-        unknown.Gaps({bytes.begin, bytes.begin + data->size()}), [&](Range gap) {
+        unknown.Gaps({bytes.begin, bytes.begin + data->size()}),
+        [&](Range gap) {
           const uint64_t at = gap.begin - bytes.begin;
-          return data->compare(at, gap.length(), expected, at, gap.length()) == 0;
+          return data->compare(at, gap.length(), expected, at, gap.length()) ==
+                 0;
         });
   });
 }
@@ -250,25 +256,27 @@ void Workload::Conclude(const std::string& call, size_t start,
     return;
   }
   for (size_t moment = start; moment <= now(); moment++) {
-    if (Plain trial = history_[moment]; change(trial) == ErrnoOf(status)) return;
+    if (Plain trial = history_[moment]; change(trial) == ErrnoOf(status))
+      return;
   }
   Expect(call, start, status, ids, nullptr);
 }
 
-void Workload::Expect(const std::string& call, size_t start, const Status& status,
-                      const std::vector<InodeId>& ids,
+void Workload::Expect(const std::string& call, size_t start,
+                      const Status& status, const std::vector<InodeId>& ids,
                       const std::function<bool(const Plain&)>& is_right) {
   if (status.ok()) {
-    if (std::ranges::any_of(std::span(history_).subspan(start), is_right)) return;
+    if (std::ranges::any_of(std::span(history_).subspan(start), is_right))
+      return;
   } else if (ErrnoOf(status) == ESTALE &&
              std::ranges::any_of(ids, [&](InodeId id) {
                return history_.back().at(id).links == 0;
              })) {
     return;
   }
-  failures_.push_back(absl::StrCat(call, " at moment ", now(), " gave ",
-                                   status.ok() ? "a wrong result"
-                                               : status.message()));
+  failures_.push_back(
+      absl::StrCat(call, " at moment ", now(), " gave ",
+                   status.ok() ? "a wrong result" : status.message()));
 }
 
 RangeSet Workload::FluxSince(size_t start, InodeId id) const {
@@ -284,13 +292,15 @@ InodeId Workload::Pick(bool directory) const {
   std::vector<InodeId> ids;
   const bool even_unlinked = Below(20) == 0;
   for (const auto& [id, inode] : history_.back().inodes()) {
-    if (inode->is_directory == directory && (even_unlinked || inode->links > 0)) {
+    if (inode->is_directory == directory &&
+        (even_unlinked || inode->links > 0)) {
       ids.push_back(id);
     }
   }
   if (ids.empty()) return 0;
   // Most calls fight over a few.
-  return ids[Below(Below(3) == 0 ? ids.size() : std::min(ids.size(), kFavourites))];
+  return ids[Below(Below(3) == 0 ? ids.size()
+                                 : std::min(ids.size(), kFavourites))];
 }
 
 InodeId Workload::PickAny() const {

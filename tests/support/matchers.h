@@ -36,7 +36,7 @@ MATCHER_P(FailsSaying, text, "") {
   EXPECT_EQ(::covey::testing::StatusOf(__VA_ARGS__), ::absl::OkStatus())
 #define ASSERT_OK(...) \
   ASSERT_EQ(::covey::testing::StatusOf(__VA_ARGS__), ::absl::OkStatus())
-#define ASSERT_OK_AND_ASSIGN(target, ...)            \
+#define ASSERT_OK_AND_ASSIGN(target, ...)             \
   auto COVEY_JOIN(result_, __LINE__) = (__VA_ARGS__); \
   ASSERT_OK(COVEY_JOIN(result_, __LINE__));           \
   target = *std::move(COVEY_JOIN(result_, __LINE__))  // NOLINT: a declaration.
