@@ -26,11 +26,11 @@ TEST_FILE = re.compile(r"[/_]test(ing)?[_.]")
 INCLUDE = re.compile(r'\s*#\s*include\s*["<]([^">]+)[">]')
 
 
-def is_test(path):
+def is_test(path: str) -> bool:
     return TEST_FILE.search(path) is not None
 
 
-def objection(path, included):
+def objection(path: str, included: str) -> str | None:
     """Says why `path` may not include `included`, or returns None."""
     for library, home in CONFINED.items():
         if included.startswith(library) and not path.startswith(home):
@@ -47,7 +47,7 @@ def objection(path, included):
     return None
 
 
-def main():
+def main() -> int:
     clean = True
     for path in sys.argv[1:]:
         for number, line in enumerate(Path(path).read_text().splitlines(), 1):

@@ -23,19 +23,23 @@ BUILD = ROOT / "build"
 INCLUDE_PATH = [ROOT, BUILD / "generated"]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "covey/tidy"
 INCLUDE = re.compile(rb'^\s*#\s*include\s*"([^"]+)"', re.MULTILINE)
+RECORD_VERSION = "1"  # Raise it when a change here could make a clean file fail.
+
+Compilation = dict[str, str]  # An entry of compile_commands.json.
 
 
 @functools.cache
-def included_by(path):
+def included_by(path: Path) -> list[Path]:
     names = INCLUDE.findall(path.read_bytes())
     places = [path.parent, *INCLUDE_PATH]
     candidates = (place / name.decode() for name in names for place in places)
     return [candidate for candidate in candidates if candidate.is_file()]
 
 
-def inputs_of(source):
+def inputs_of(source: Path) -> set[Path]:
     """The source, the project's headers that it reaches, and the configuration."""
-    found, pending = set(), [source]
+    found: set[Path] = set()
+    pending = [source]
     while pending:
         path = pending.pop()
         if path not in found:
@@ -46,12 +50,12 @@ def inputs_of(source):
 
 
 @functools.cache
-def tool_version():
+def tool_version() -> str:
     output = subprocess.check_output([TIDY, "--version"], text=True)
-    return output.splitlines()[0] + Path(__file__).read_text()
+    return output.splitlines()[0] + RECORD_VERSION
 
 
-def record_of(entry):
+def record_of(entry: Compilation) -> Path:
     """The file whose existence says that this compilation is clean."""
     digest = hashlib.sha256(tool_version().encode())
     digest.update(entry["command"].replace(str(ROOT), "").encode())
@@ -61,7 +65,7 @@ def record_of(entry):
     return CACHE / digest.hexdigest()
 
 
-def check(entry):
+def check(entry: Compilation) -> bool:
     record = record_of(entry)
     result = subprocess.run(
         [TIDY, "-p", BUILD, "--quiet", entry["file"]],
@@ -76,9 +80,9 @@ def check(entry):
     return result.returncode == 0
 
 
-def main():
+def main() -> int:
     prefixes = tuple(str(ROOT / path) for path in sys.argv[1:] or [""])
-    entries = [
+    entries: list[Compilation] = [
         entry
         for entry in json.loads((BUILD / "compile_commands.json").read_text())
         if entry["file"].startswith(prefixes)
