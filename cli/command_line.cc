@@ -133,8 +133,9 @@ class CommandLine {
   }
 
   void DefineFsck(CLI::App& app) {
-    Define(app, "Check a filesystem that nobody has mounted", "DISK",
-           [this] { return Fsck(arguments_); });
+    Define(app, "Check a filesystem that nobody has mounted", "DISK", [this] {
+      return Fsck(arguments_) <= kFsckMended ? kSuccess : kFailure;
+    });
     app.add_flag("--repair", arguments_.repair, "Mend what it finds");
     AddFilesystem(app);
     AddJson(app);

@@ -30,6 +30,7 @@ int Fail(const Status& error, int exit_code = kFailure);
 
 int Mkfs(const Arguments& arguments);
 // With the exit codes of fsck(8).
+constexpr int kFsckMended = 1;
 int Fsck(const Arguments& arguments);
 
 // A mount that is there already is no failure to mount(8), which cannot tell.

@@ -13,7 +13,6 @@
 namespace covey::cli {
 namespace {
 
-constexpr int kFsckMended = 1;
 constexpr int kFsckDamaged = 4;
 constexpr int kFsckCannotRun = 8;
 

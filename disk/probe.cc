@@ -48,7 +48,7 @@ StatusOr<Contents> ProbeFile(int fd, Range bytes, uint32_t table_sector_bytes) {
   const std::unique_ptr<blkid_struct_probe, decltype(&blkid_free_probe)> owner(
       blkid_new_probe(), blkid_free_probe);
   blkid_probe probe = owner.get();
-  const Status failed =
+  Status failed =
       PosixError(EIO, "cannot be searched for signatures; check the disk");
   if (probe == nullptr ||
       blkid_probe_set_device(probe, buffered.get(),

@@ -1,7 +1,7 @@
 #include "fuse/connection.h"
 
 #include <fcntl.h>
-#include <sys/stat.h>
+#include <sys/mount.h>
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
 
@@ -11,6 +11,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_replace.h"
+#include "base/file_identity.h"
 #include "base/log.h"
 #include "fuse/dummy_device.h"
 
@@ -108,11 +109,8 @@ Status Connection::Mount(const Options& options,
     }
   });
 
-  struct statx info = {};
-  if (statx(AT_FDCWD, directory_.c_str(), AT_STATX_DONT_SYNC, 0, &info) != 0) {
-    return SystemError(directory_);
-  }
-  device_ = makedev(info.stx_dev_major, info.stx_dev_minor);
+  ASSIGN_OR_RETURN(const FileIdentity root, Identify(directory_));
+  device_ = root.device;
   if (auto watcher = Watcher::Start(device_); watcher.ok()) {
     watcher_ = *std::move(watcher);
   } else {
@@ -126,10 +124,17 @@ void Connection::ForceUnmount() {
   if (!mounted_) return;
   mounted_ = false;
   loop_.Unwatch(fuse_session_fd(session_));
-  // libfuse closes its descriptor, which aborts the connection, and detaches
-  // the mount. Replies and notifications then go to no descriptor.
+  if (geteuid() != 0 || !watcher_) {
+    fuse_session_unmount(session_);
+    watcher_.reset();
+    return;
+  }
+  // Aborted first, or umount would wait for this very thread. libfuse would
+  // then take the mount for gone.
   watcher_.reset();
-  fuse_session_unmount(session_);
+  if (Identify(directory_).value_or(FileIdentity()).device == device_) {
+    umount2(directory_.c_str(), MNT_DETACH | UMOUNT_NOFOLLOW);
+  }
 }
 
 void Connection::Abort() {

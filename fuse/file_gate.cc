@@ -12,7 +12,11 @@ using mdc::BlocksOf;
 
 // A cached WRITE should follow an invalidation of its page, yet may be the very
 // thing that the invalidation waits for. Only time tells.
-constexpr Duration kWritePatience = 20ms;
+constexpr Duration kWritePatience = 50ms;
+
+// A reader uses its page only once it has woken. If that were purged at once,
+// a contended mapping could fault for ever.
+constexpr Duration kLinger = 2ms;
 
 bool HasInodeLock(Kind kind) {
   return kind == Kind::kCachedWrite || kind == Kind::kDirectWrite ||
@@ -51,6 +55,7 @@ FileGate::FileGate(Runtime runtime, Kernel& kernel, mdc::Client& client,
       on_idle_(std::move(on_idle)),
       size_(runtime, kernel, id, believed_size, [this] { Advance(); }),
       patience_(runtime.executor),
+      linger_(runtime.executor),
       scope_(runtime.executor) {}
 
 Task<StatusOr<FileGate::Pass>> FileGate::Enter(Ticket ticket,
@@ -65,6 +70,7 @@ Task<StatusOr<FileGate::Pass>> FileGate::Enter(Ticket ticket,
                                        .after_recall = recalled()});
   const Promise<Status> admitted = pass.visit_->admitted;
   Advance();
+  if (Cancellation::IsCancelled(cancellation)) admitted.Set(PosixError(EINTR));
   const Cancellation::Watch watch(
       cancellation, [admitted] { admitted.Set(PosixError(EINTR)); });
   CO_RETURN_IF_ERROR(co_await admitted.future());
@@ -167,9 +173,12 @@ void FileGate::Admit(Visits::iterator visit) {
   if (ticket.kind == Kind::kCachedRead) {
     cached_.Add(BlocksOf(ticket.bytes));
     if (write_exposed_) refilled_.Add(BlocksOf(ticket.bytes));
+    ForgetMissed(BlocksOf(ticket.bytes));
   } else if (ticket.kind == Kind::kCachedWrite) {
-    cached_.Add(
-        {BlocksFor(ticket.bytes.begin), ticket.bytes.end / kBlockBytes});
+    const Range whole = {BlocksFor(ticket.bytes.begin),
+                         ticket.bytes.end / kBlockBytes};
+    cached_.Add(whole);
+    ForgetMissed(whole);
   }
   if (HasInodeLock(ticket.kind)) {
     // So no other cached WRITE has begun.
@@ -185,13 +194,16 @@ void FileGate::Admit(Visits::iterator visit) {
 }
 
 void FileGate::Leave(Visits::iterator visit) {
+  if (visit->running && visit->ticket.kind == Kind::kCachedRead && recalled()) {
+    linger_.Start(kLinger, [this] { Advance(); });
+  }
   (visit->running ? running_ : parked_).erase(visit);
   Advance();
 }
 
 void FileGate::AnswerRecall() {
   // Each request that was here before the recall has its turn first.
-  if (!running_.empty()) return;
+  if (!running_.empty() || linger_.pending()) return;
   const auto read_tokens = mdc::TokensFor(Access::kRead);
   if (Growing()) {
     AwaitGrowth();
@@ -310,10 +322,8 @@ void FileGate::UnblockNotifiers() {
         set->Remove(pages);
     }
   }
-  if (!abandon) return;
   // The thread may be asleep on that READ. Leave it, and start another.
-  *abandon_purge_ = true;
-  AddAll(cached_, std::exchange(purging_, {}));
+  if (abandon) AbandonPurge();
 }
 
 void FileGate::ReleaseStalledReads(const KernelSize::Stall& stall) {
@@ -359,9 +369,18 @@ bool FileGate::WriteBlocksNotifier(Visit& write) {
   const bool partial =
       bytes.end % kBlockBytes != 0 || bytes.begin > last.begin * kBlockBytes;
   if (!partial || !(purging_.Overlaps(last) || size_.busy())) return false;
-  // The reply should follow the invalidation, but if the WRITE has locked the
-  // page then it is not stale.
-  if (StaleAfter(write.ticket).empty()) return true;
+  // The reply should follow the invalidation of what is stale. Only the last
+  // page can be locked, so the others go first, and are simply waited for.
+  RangeSet stale = StaleAfter(write.ticket);
+  if (stale.empty()) return true;
+  stale.Remove(last);
+  if (!stale.empty()) {
+    if (purging_.Overlaps(last)) AbandonPurge();
+    if (purging_.empty()) Purge(stale);
+    return false;
+  }
+  // If the WRITE has locked it then it is not stale, and otherwise the notifier
+  // will soon be done.
   const Instant now = runtime_.clock.Now();
   if (!write.deadline) write.deadline = now + kWritePatience;
   if (now < *write.deadline) {
@@ -369,7 +388,18 @@ bool FileGate::WriteBlocksNotifier(Visit& write) {
     return false;
   }
   kernel_.CountTimeout();
+  missed_.Add(bytes.Intersect({last.begin * kBlockBytes, UINT64_MAX}));
   return true;
+}
+
+void FileGate::AbandonPurge() {
+  *abandon_purge_ = true;
+  AddAll(cached_, std::exchange(purging_, {}));
+}
+
+void FileGate::ForgetMissed(Range pages) {
+  if (!missed_.empty())
+    missed_.Remove({pages.begin * kBlockBytes, pages.end * kBlockBytes});
 }
 
 void FileGate::Purge(const RangeSet& pages) {
@@ -388,6 +418,7 @@ Task<> FileGate::RunPurge(std::shared_ptr<std::atomic<bool>> abandoned) {
   if (!*abandoned) {
     for (const Range range : std::exchange(purging_, {}).ranges()) {
       refilled_.Remove(range);
+      ForgetMissed(range);
     }
   }
   Advance();

@@ -77,6 +77,11 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   // Whether a new mappable handle must Enter before the kernel gets it.
   bool must_vet_mappable() const;
 
+  // The parts of a writeback that cannot undo a write.
+  std::vector<Range> TrustedParts(Range bytes) const {
+    return missed_.Gaps(bytes);
+  }
+
   KernelSize& size() { return size_; }
   // The kernel has dropped the inode.
   void OnForgotten();
@@ -125,6 +130,8 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   void ReleaseStalledReads(const KernelSize::Stall& stall);
   bool WriteBlocksNotifier(Visit& write);
   void Purge(const RangeSet& pages);
+  void AbandonPurge();
+  void ForgetMissed(Range pages);
   Task<> RunPurge(std::shared_ptr<std::atomic<bool>> abandoned);
 
   const Runtime runtime_;
@@ -152,9 +159,12 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   // drops such a page and a READ refills it first, the page misses the write.
   bool write_exposed_ = false;
   RangeSet refilled_;
+  // Bytes that such a page may lack, as their WRITE passed on a timeout.
+  RangeSet missed_;
 
   KernelSize size_;
   Timer patience_;
+  Timer linger_;
   Scope scope_;
 };
 

@@ -48,10 +48,13 @@ Task<Status> WriteMapped(Context& context, Request& request,
   const auto pass = co_await Enter(
       open, request, {Kind::kWriteback, Access::kExclusive, bytes});
   Status status = pass.status();
-  // The kernel's size may be from before a truncation.
-  if (status.ok()) {
+  for (const Range part : open.gate->TrustedParts(bytes)) {
+    if (!status.ok()) break;
+    // The kernel's size may be from before a truncation.
     status = co_await context.client.writer().Write(
-        open.inode->id, bytes.begin, std::move(data), Where::kWithinSize);
+        open.inode->id, part.begin,
+        data.Slice(part.begin - bytes.begin, part.length()),
+        Where::kWithinSize);
   }
   if (status.ok()) {
     fuse_reply_write(request.Take(), bytes.length());

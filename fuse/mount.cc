@@ -2,15 +2,23 @@
 
 #include <fcntl.h>
 #include <sys/sysmacros.h>
+#include <sys/utsname.h>
 
 #include <cerrno>
+#include <cstring>
 
+#include "absl/strings/str_join.h"
 #include "fuse/handlers.h"
 
 namespace covey::fuse {
 namespace {
 
 constexpr unsigned kMiscMajor = 10;
+
+bool KernelPassesOnSyncfs() {
+  utsname system = {};
+  return uname(&system) == 0 && strverscmp(system.release, "6.18") >= 0;
+}
 
 class FuseMount final : public Mount, private Connection::Listener {
  public:
@@ -47,6 +55,7 @@ class FuseMount final : public Mount, private Connection::Listener {
     }
     if (status.ok()) {
       co_await kernel_.Start(options_.directory);
+      started_ = true;
     } else {
       connection_.ForceUnmount();
       (co_await client_.Leave()).IgnoreError();
@@ -61,7 +70,9 @@ class FuseMount final : public Mount, private Connection::Listener {
     co_return co_await client_.Leave();
   }
 
-  void Stop() override { scope_.Spawn(WriteBackAndUnmount()); }
+  void Stop() override {
+    if (started_) scope_.Spawn(WriteBackAndUnmount());
+  }
 
   mdc::Client& client() override { return client_; }
   const MountOptions& options() const override { return options_; }
@@ -76,10 +87,20 @@ class FuseMount final : public Mount, private Connection::Listener {
       lines.push_back(options_.directory + " has stopped, so unmount it: " +
                       MessageOf(client_.status()));
     }
+    if (!client_.lost_files().empty()) {
+      lines.push_back("data written on " + options_.directory +
+                      " was lost, in the files that find -inum knows as " +
+                      absl::StrJoin(client_.lost_files(), ", "));
+    }
     if (!connection_.sync_support().ok()) {
       lines.push_back("umount and syncfs of " + options_.directory +
                       " return up to 5 s before its changes are durable: " +
                       MessageOf(connection_.sync_support()));
+    }
+    if (connection_.sync_support().ok() && !KernelPassesOnSyncfs()) {
+      lines.push_back("syncfs of " + options_.directory +
+                      " returns up to 5 s before its changes are durable: "
+                      "only Linux 6.18 and later pass it on");
     }
     return lines;
   }
@@ -108,6 +129,7 @@ class FuseMount final : public Mount, private Connection::Listener {
   mdc::Client client_;
   Requests requests_;
   Context context_;
+  bool started_ = false;
   Promise<Done> unmounted_;
   Scope scope_;
 };

@@ -38,7 +38,7 @@ class Mount {
   // Returns once it has been unmounted, everything is durable and the client
   // has left. Await it once.
   virtual Task<Status> Run() = 0;
-  // Unmounts it even if it is busy.
+  // Unmounts it even if it is busy. Does nothing until Start has ended.
   virtual void Stop() = 0;
 
   virtual mdc::Client& client() = 0;

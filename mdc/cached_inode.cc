@@ -76,10 +76,8 @@ void CachedInode::Shrink() {
   const TokenSet used = in_use();
   if (!used.Has(kAttr)) xattrs.reset();
   if (directory_ && !used.Has(kName)) directory_->names.Clear();
-  if (file_ && !used.Has(kExtent)) {
-    file_->pages.DropClean();
-    if (!being_written()) file_->extents.Clear();
-  }
+  if (file_) file_->pages.DropClean();
+  if (file_ && !used.Has(kExtent) && !being_written()) file_->extents.Clear();
 }
 
 uint64_t CachedInode::bytes() const {

@@ -63,7 +63,9 @@ Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
 }
 
 Task<Status> Client::Sync(InodeId id, bool data_only) {
-  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, Read(kSize)));
+  // Another node returns these only when its changes are durable.
+  const TokenSet needs = data_only ? Read(kSize) : kAttributeTokens;
+  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, needs));
   const InodePtr inode = held.inode;
   Status lost = co_await writeback_.Flush(*inode);
   if (inode->record.lost_writes()) {

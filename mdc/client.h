@@ -58,6 +58,7 @@ class Client final : private ServerLink::Listener {
 
   proto::Time Now() const { return metadata_.Now(); }
   const Status& status() const { return link_.status(); }
+  const std::set<InodeId>& lost_files() const { return writeback_.lost(); }
   uint64_t messages_sent() const { return link_.messages_sent(); }
 
  private:

@@ -80,6 +80,9 @@ Task<StatusOr<bool>> DirectWriter::WriteUncached(InodeId id, Access access,
 Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(
     CachedInode& inode, const std::vector<Piece>& pieces, uint64_t offset_bytes,
     const Buffer& data) {
+  if (std::ranges::count(pieces, Kind::kUnwritten, &Piece::kind) > 0) {
+    CO_RETURN_IF_ERROR(co_await space_.ChargeSplit());
+  }
   Space::Reservation reservation(space_);
   uint64_t hole_blocks = 0;
   for (const Piece& piece : pieces) {

@@ -34,9 +34,12 @@ Task<StatusOr<Buffer>> FileReader::Read(InodeId id, Range bytes,
   Range blocks = BlocksOf(bytes);
   const bool sequential =
       std::exchange(file.next_read_bytes, bytes.end) == bytes.begin;
-  const bool keep = options.keep && blocks.length() < kReadAheadBlocks &&
-                    inode.owned().Covers(tokens::Read(kPageClean)) &&
-                    CountBlocks(file.pages.Within(blocks)) < blocks.length();
+  // The caller's access may be of a kind that allows no cache.
+  std::optional<tokens::Hold> keep;
+  if (options.keep && blocks.length() < kReadAheadBlocks &&
+      CountBlocks(file.pages.Within(blocks)) < blocks.length()) {
+    keep = inode.TryHold(tokens::Read(kPageClean));
+  }
   if (keep && sequential) {
     blocks.end = std::min(blocks.begin + kReadAheadBlocks,
                           BlocksFor(inode.size_bytes()));

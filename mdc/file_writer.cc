@@ -60,6 +60,10 @@ Task<Status> FileWriter::Overlay(CachedInode& inode, uint64_t offset_bytes,
   CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(inode, blocks));
   CO_ASSIGN_OR_RETURN(
       Buffer whole, co_await PadToBlocks(inode, offset_bytes, std::move(data)));
+  if (std::ranges::count(file.extents.Overlapping(blocks), true,
+                         &model::Extent::unwritten) > 0) {
+    CO_RETURN_IF_ERROR(co_await space_.ChargeSplit());
+  }
   Space::Reservation reservation(space_);
   CO_RETURN_IF_ERROR(
       co_await reservation.GrowTo(Unreserved(file, blocks).total()));

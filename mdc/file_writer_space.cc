@@ -37,6 +37,8 @@ Task<Status> FileWriter::Allocate(InodeId id, Range bytes, Allocation how,
   CO_ASSIGN_OR_RETURN(const LockedFile locked, co_await Lock(id));
   CachedInode& inode = *locked.held;
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
+  if (how != Allocation::kReserve)
+    CO_RETURN_IF_ERROR(co_await space_.ChargeSplit());
   if (how != Allocation::kPunch) {
     CO_RETURN_IF_ERROR(co_await FillHoles(inode, BlocksOf(bytes)));
   }

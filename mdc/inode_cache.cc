@@ -41,6 +41,10 @@ Task<StatusOr<Held>> InodeCache::Acquire(InodeId id, TokenSet needs,
     if (auto hold = inode->TryHold(needs)) {
       co_return Held{std::move(inode), *std::move(hold)};
     }
+    if (Cancellation::IsCancelled(cancellation)) {
+      RemoveIfEmpty(*inode);
+      co_return PosixError(EINTR);
+    }
     if (inode->kept() != inode->owned()) {
       wanted_.insert(id);
       log_.Hurry(inode->last_change);
@@ -52,7 +56,6 @@ Task<StatusOr<Held>> InodeCache::Acquire(InodeId id, TokenSet needs,
     if (hold.tokens() == needs) co_return Held{inode, std::move(hold)};
     // The wait was interrupted, perhaps for the sake of another waiter.
     CO_RETURN_IF_ERROR(inode->refusal);
-    if (Cancellation::IsCancelled(cancellation)) co_return PosixError(EINTR);
   }
 }
 
@@ -140,7 +143,7 @@ Task<> InodeCache::ReleaseOrphans() {
   for (const InodeId id : orphans) ReleaseIfUnused(id, true);
   log_.Hurry(log_.last());
   for (const InodeId id : orphans) {
-    for (const InodePtr inode = Find(id); inode;) {
+    for (const InodePtr inode = Find(id); inode && inode->opens == 0;) {
       ReleaseIfUnused(id, true);  // Again, as a grant calls that off.
       if (inode->kept() == inode->owned()) break;
       wanted_.insert(id);
@@ -281,7 +284,9 @@ void InodeCache::ReleaseIfUnused(InodeId id, bool grace_is_over) {
   // take no space, so they can stay for as long as they are referred to.
   const bool may_be_used =
       upper_.Refers(id) && !(grace_is_over && model::IsRegular(inode->record));
-  if (inode->opens == 0 && !may_be_used) Recall(*inode, {});
+  // For a waiter, this comes again with the grant.
+  if (inode->opens == 0 && !may_be_used && !inode->waiting())
+    Recall(*inode, {});
 }
 
 Task<> InodeCache::ReleaseAfterGrace(InodeId id) {
@@ -333,7 +338,9 @@ void InodeCache::Trim() {
     CachedInode& oldest = *by_use_.front();
     oldest.Shrink();
     MarkUsed(oldest);
-    if (oldest.opens == 0 && !oldest.waiting() &&
+    // An orphan would be freed. ReleaseIfUnused says when it may be.
+    if (oldest.opens == 0 && !orphans_.contains(oldest.id) &&
+        !oldest.waiting() &&
         !oldest.in_use().Touches(kAttributeTokens | tokens::Read(kName))) {
       Charge(oldest, 0);
       Recall(oldest, {});

@@ -204,6 +204,8 @@ Task<> Names::AnnounceMove(proto::Link move) {
   (co_await link_.Call(std::move(call))).IgnoreError();
 }
 
+// Holds exclude other clients only. Within one, the kernel's locks keep a name
+// from changing between this and the operation.
 Task<StatusOr<Names::Holds>> Names::Seize(
     std::vector<Name>& names, absl::FunctionRef<void(Needs&)> add_needs,
     Cancellation* cancellation) {

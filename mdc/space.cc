@@ -79,10 +79,10 @@ Range Space::Choose(uint64_t blocks, uint64_t hint) const {
   return best;
 }
 
-Task<Status> Space::Charge(uint64_t bytes) {
+Task<Status> Space::Pay(uint64_t bytes, bool for_extents) {
   bytes += kRecordOverheadBytes;
   const auto enough = [&] {
-    return credit_bytes_ >= bytes && !inodes_.empty();
+    return credit_bytes_ >= bytes && (for_extents || !inodes_.empty());
   };
   if (!enough()) {
     const SharedMutex::Lock lock(asking_for_credit_,
@@ -90,11 +90,12 @@ Task<Status> Space::Charge(uint64_t bytes) {
     co_await lock.Granted();
     while (!enough()) {
       proto::Call call;
-      call.mutable_get_credit();
+      call.mutable_get_credit()->set_for_extents(for_extents);
       CO_ASSIGN_OR_RETURN(const proto::Reply reply,
                           co_await link_.Call(std::move(call)));
       const proto::Credit& credit = reply.credit();
       credit_bytes_ = std::min(credit_bytes_, bytes) + credit.bytes();
+      if (for_extents) continue;
       inodes_ = {credit.first_inode(), credit.first_inode() + credit.inodes()};
     }
   }

@@ -23,7 +23,6 @@ class Space {
     Reservation& operator=(const Reservation&) = delete;
     ~Reservation() { space_.Unreserve(blocks_); }
 
-    uint64_t blocks() const { return blocks_; }
     // ENOSPC if the filesystem does not have that many.
     Task<Status> GrowTo(uint64_t blocks);
     // The caller must Allocate or Unreserve these.
@@ -45,7 +44,9 @@ class Space {
 
   // Pays for a new record. On success TakeInodeNumber may be called once,
   // before the task next suspends.
-  Task<Status> Charge(uint64_t bytes);
+  Task<Status> Charge(uint64_t bytes) { return Pay(bytes, false); }
+  // Pays for splitting an extent.
+  Task<Status> ChargeSplit() { return Pay(0, /*for_extents=*/true); }
   model::InodeId TakeInodeNumber() { return inodes_.begin++; }
 
   uint64_t spare_blocks() const { return granted_.total() - reserved_; }
@@ -57,6 +58,7 @@ class Space {
   static constexpr uint64_t kLargestGrantBlocks = BlocksFor(512 * kMiB);
 
   Task<Status> Reserve(uint64_t blocks);
+  Task<Status> Pay(uint64_t bytes, bool for_extents);
   Range Choose(uint64_t blocks, uint64_t hint) const;
 
   ServerLink& link_;

@@ -9,6 +9,7 @@ namespace {
 
 // A file with this much new data is written without delay.
 constexpr uint64_t kRoundBytes = 8 * kMiB;
+constexpr size_t kMostLossesListed = 100;
 
 }  // namespace
 
@@ -105,7 +106,11 @@ Task<> Writeback::RunRounds(InodePtr inode) {
     const uint64_t accepted = std::exchange(file.accepted_bytes, 0);
     const Status status = co_await RunRound(*inode);
     if (!status.ok()) Lose(*inode, status);
-    if (!inode->dirty()) file.dirty_end_bytes = 0;
+    if (!inode->dirty()) {
+      file.dirty_end_bytes = 0;
+      // The round took in what came while it was waiting to begin.
+      dirty_bytes_ -= std::exchange(file.accepted_bytes, 0);
+    }
     dirty_bytes_ -= accepted;
     file.rounds_ended++;
     file.round_ended.NotifyAll();
@@ -197,13 +202,13 @@ void Writeback::Lose(CachedInode& inode, const Status& why) {
   space_.Unreserve(file.delayed.total());
   file.delayed = {};
   file.pages.Drop(kEverything);
-  dirty_bytes_ -= std::exchange(file.accepted_bytes, 0);
   ReportLoss(inode, why);
 }
 
 void Writeback::ReportLoss(CachedInode& inode, const Status& why) {
   LogError("lost writes to inode %d: %s", inode.id, why.message());
   inode.file().failures++;
+  if (lost_.size() < kMostLossesListed) lost_.insert(inode.id);
   unreported_loss_.Update(PosixError(EIO, MessageOf(why)));
   // So that the next fsync reports it, on whichever node.
   if (inode.record.lost_writes() ||

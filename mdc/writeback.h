@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <vector>
 
 #include "mdc/data_disk.h"
@@ -40,6 +41,8 @@ class Writeback {
   // EIO if anything has been lost since the last call.
   Task<Status> FlushAll();
   void ReportLoss(CachedInode& inode, const Status& why);
+  // The first few files that have lost data. The log has them all.
+  const std::set<InodeId>& lost() const { return lost_; }
 
  private:
   using Piece = ExtentMap::Piece;
@@ -63,6 +66,7 @@ class Writeback {
   const uint64_t limit_bytes_;
   uint64_t dirty_bytes_ = 0;
   Status unreported_loss_;
+  std::set<InodeId> lost_;
   std::map<InodeId, std::weak_ptr<CachedInode>> watched_;
   Signal cleaned_;
   Timer timer_;

@@ -55,7 +55,7 @@ Task<StatusOr<proto::Reply>> Server::Answer(SessionPtr session,
     case Call::kGetSpace:
       co_return co_await services_->space.GetSpace(session, call.get_space());
     case Call::kGetCredit:
-      co_return co_await services_->space.GetCredit(session);
+      co_return co_await services_->space.GetCredit(session, call.get_credit());
     case Call::kUsage:
       co_return co_await services_->space.GetUsage();
     case Call::kMapShared:

@@ -10,6 +10,8 @@ constexpr uint64_t kCreditBytes = 256 * kKiB;
 constexpr uint64_t kInodesPerCredit = 1024;
 // A client gets at most this share of what is left, unless it needs more.
 constexpr uint64_t kShares = 8;
+// About what one takes in the store. At worst there is one for each block.
+constexpr uint64_t kExtentRecordBytes = 32;
 constexpr Duration kPatience = 5s;
 
 }  // namespace
@@ -33,15 +35,19 @@ Task<StatusOr<proto::Reply>> SpaceService::GetSpace(
 }
 
 Task<StatusOr<proto::Reply>> SpaceService::GetCredit(
-    std::shared_ptr<Session> session) {
-  CO_RETURN_IF_ERROR(co_await EnsureSpare(*session, 1));
+    std::shared_ptr<Session> session, proto::Call::GetCredit request) {
+  if (!request.for_extents() || ledger_.pool_blocks() <= StoreBlocks()) {
+    CO_RETURN_IF_ERROR(co_await EnsureSpare(*session, 1));
+  }
+  proto::Reply reply;
+  reply.mutable_credit()->set_bytes(kCreditBytes);
+  if (request.for_extents()) co_return reply;
+
   Batch batch;
   const Range inodes = ledger_.GrantInodes(kInodesPerCredit, batch);
   session->inodes().Add(inodes);
   CO_RETURN_IF_ERROR(journal_.Apply(batch));
   CO_RETURN_IF_ERROR(co_await journal_.Commit());
-  proto::Reply reply;
-  reply.mutable_credit()->set_bytes(kCreditBytes);
   reply.mutable_credit()->set_first_inode(inodes.begin);
   reply.mutable_credit()->set_inodes(inodes.length());
   co_return reply;
@@ -61,6 +67,11 @@ Task<StatusOr<proto::Reply>> SpaceService::GetUsage() {
 }
 
 uint64_t SpaceService::FloorBlocks() const {
+  return StoreBlocks() + (ledger_.superblock().volume_blocks() *
+                          kExtentRecordBytes / kBlockBytes);
+}
+
+uint64_t SpaceService::StoreBlocks() const {
   return store_.HeadroomBlocks() + (sessions_.size() * BlocksFor(kCreditBytes));
 }
 

@@ -26,12 +26,16 @@ class SpaceService {
   // ENOSPC only if the least that it asks for is not to be had from anyone.
   Task<StatusOr<proto::Reply>> GetSpace(std::shared_ptr<Session> session,
                                         proto::Call::GetSpace request);
-  Task<StatusOr<proto::Reply>> GetCredit(std::shared_ptr<Session> session);
+  Task<StatusOr<proto::Reply>> GetCredit(std::shared_ptr<Session> session,
+                                         proto::Call::GetCredit request);
   // Counts every change that has returned on any node that answers.
   Task<StatusOr<proto::Reply>> GetUsage();
 
  private:
   // What the store may yet need, for itself and for the credit that is out.
+  uint64_t StoreBlocks() const;
+  // And what is kept for extents, so that preallocated files can be written on
+  // a filesystem that is full.
   uint64_t FloorBlocks() const;
   uint64_t SpareBlocks() const;
   Task<Status> EnsureSpare(const Session& session, uint64_t blocks);

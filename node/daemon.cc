@@ -8,6 +8,7 @@
 #include <csignal>
 
 #include "absl/strings/str_format.h"
+#include "base/file_identity.h"
 #include "base/log.h"
 #include "node/host.h"
 #include "node/node.h"
@@ -174,6 +175,11 @@ StatusOr<proto::NodeStatus> MountDisk(const std::string& disk_path,
   ASSIGN_OR_RETURN(*request.mutable_mount()->mutable_directory(),
                    FindMountPoint(directory));
   request.mutable_mount()->set_options(options);
+  for (Path path = request.mount().directory();; path = path.parent_path()) {
+    ASSIGN_OR_RETURN(const FileIdentity identity, Identify(path));
+    request.mutable_mount()->add_devices(identity.device);
+    if (!path.has_relative_path()) break;
+  }
   ASSIGN_OR_RETURN(const NodeConfig config, Configure(disk_path, options));
 
   const Instant deadline = std::chrono::steady_clock::now() + kLeavePatience;

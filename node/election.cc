@@ -84,7 +84,7 @@ Task<StatusOr<Election::Outcome>> Election::Attempt(bool may_serve) {
     server.set_incarnation(last.incarnation());
     CO_ASSIGN_OR_RETURN(const Life life,
                         co_await roster_.Judge(last.slot(), server));
-    if (life == Life::kAlive) co_return co_await Follow(server, last.epoch());
+    if (life == Life::kAlive) co_return co_await Follow(server, last);
     if (life == Life::kUnknown) {
       co_return PosixError(EBUSY,
                            DescribeSilence(server, last.slot(),
@@ -110,11 +110,12 @@ Task<StatusOr<Election::Outcome>> Election::Attempt(bool may_serve) {
                       }));
   if (result != bid) co_return Later("another node won the election");
   CO_RETURN_IF_ERROR(co_await seat_.SetEpoch(next.epoch(), true));
-  co_return Outcome{.epoch = next.epoch()};
+  co_return Outcome{.decided = next};
 }
 
-Task<StatusOr<Election::Outcome>> Election::Follow(const SlotRecord& server,
-                                                   uint64_t epoch) {
+Task<StatusOr<Election::Outcome>> Election::Follow(
+    const SlotRecord& server, const disk::Election& decided) {
+  const uint64_t epoch = decided.epoch();
   auto reached = co_await Peer::Reach(runtime_.executor, transport_, server,
                                       ProveRequest());
   if (!reached.ok()) co_return Later(MessageOf(reached.status()));
@@ -127,7 +128,7 @@ Task<StatusOr<Election::Outcome>> Election::Follow(const SlotRecord& server,
   const Status joined = (co_await reached->peer->Call(request)).status();
   if (ErrnoOf(joined) == EHOSTUNREACH) co_return Later(MessageOf(joined));
   CO_RETURN_IF_ERROR(joined);
-  co_return Outcome{epoch, std::move(reached->peer)};
+  co_return Outcome{std::move(reached->peer), decided};
 }
 
 Task<Status> Election::CheckEpochEnded() {

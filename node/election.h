@@ -19,8 +19,8 @@ Task<Status> CheckNotCopy(Executor& executor, Transport& transport,
 class Election {
  public:
   struct Outcome {
-    uint64_t epoch = 0;
     std::unique_ptr<Peer> server;  // Null if this node won.
+    disk::Election decided;
   };
 
   Election(Runtime runtime, Transport& transport, Roster& roster, Seat& seat);
@@ -33,7 +33,7 @@ class Election {
   // EAGAIN if it may work in a moment.
   Task<StatusOr<Outcome>> Attempt(bool may_serve);
   Task<StatusOr<Outcome>> Follow(const disk::SlotRecord& server,
-                                 uint64_t epoch);
+                                 const disk::Election& decided);
   Task<Status> CheckEpochEnded();
 
   const Runtime runtime_;

@@ -10,6 +10,8 @@
 namespace covey::node {
 namespace {
 
+// Between looks at the slots: usually, and while a client is lost.
+constexpr Duration kWatchInterval = 1s;
 constexpr Duration kLostClientInterval = 50ms;
 
 bool IsSameMount(const proto::Hello& a, const proto::Hello& b) {
@@ -26,12 +28,14 @@ Leader::Leader(EventLoop& loop, Roster& roster, volume::Volume& volume,
       self_(std::move(self)),
       epoch_(epoch),
       on_change_(std::move(on_change)),
-      server_(loop, volume, [this] { OnServerChange(); }),
+      server_(loop, volume, [this] { wake_.NotifyAll(); }),
+      wake_timer_(loop),
       scope_(loop) {}
 
 Task<Status> Leader::Start() {
   CO_RETURN_IF_ERROR(co_await server_.Open());
   serving_ = true;
+  scope_.Spawn(WatchSlots());
   co_return OkStatus();
 }
 
@@ -55,6 +59,8 @@ Status Leader::Admit(const proto::PeerRequest::Join& join) {
                                 "another with -o node=NAME",
                                 member.name()));
   }
+  // A node joins again only after its earlier mounts have stopped.
+  EvictAll(member.name(), member.incarnation());
   members_[member.name()] = member;
   LogInfo("node %s has joined", member.name());
   return OkStatus();
@@ -87,60 +93,86 @@ proto::Report Leader::Report() const {
   std::set<std::string> mounted_on;
   for (const mds::Server::Client& client : server_.clients()) {
     if (!client.lost) mounted_on.insert(client.hello.node());
-    if (const auto it = waiting_for_.find(client.id);
-        it != waiting_for_.end()) {
-      report.add_warnings(it->second);
-    }
   }
+  for (const std::string& wait : waits_) report.add_warnings(wait);
   for (const std::string& node : mounted_on) report.add_mounted_on(node);
   if (!server_.error().ok()) report.add_warnings(MessageOf(server_.error()));
   return report;
 }
 
-void Leader::OnServerChange() {
-  if (serving_ && scope_.empty()) scope_.Spawn(EvictLostClients());
-}
-
-Task<> Leader::EvictLostClients() {
-  while (std::ranges::any_of(server_.clients(), &mds::Server::Client::lost)) {
-    for (const auto& client : std::vector(server_.clients())) {
-      if (!client.lost) continue;
-      const StatusOr<std::string> wait = co_await CheckEnded(client.hello);
-      const std::string why = wait.value_or(MessageOf(wait.status()));
-      if (why.empty()) {
-        OnMountStopped(client.hello);
-      } else if (std::exchange(waiting_for_[client.id], why) != why) {
-        LogWarning("%s", why);
-      }
+Task<> Leader::WatchSlots() {
+  while (true) {
+    const bool any_lost =
+        std::ranges::any_of(server_.clients(), &mds::Server::Client::lost);
+    wake_timer_.Start(any_lost ? kLostClientInterval : kWatchInterval,
+                      [this] { wake_.NotifyAll(); });
+    co_await wake_.Wait();
+    if (const Status status = co_await CheckSlots(); !status.ok()) {
+      waits_ = {"cannot read the slots: " + MessageOf(status)};
     }
-    co_await Sleep(loop_, kLostClientInterval);
   }
-  waiting_for_.clear();
 }
 
-Task<StatusOr<std::string>> Leader::CheckEnded(const proto::Hello& mount) {
+Task<Status> Leader::CheckSlots() {
+  // From before the read, by when each had written its slot.
+  const auto members = members_;
+  const auto clients = server_.clients();
   CO_ASSIGN_OR_RETURN(const auto records, co_await roster_.slots().ReadAll());
-  for (uint32_t slot = 0; slot < records.size(); slot++) {
-    const disk::SlotRecord& record = records[slot];
-    const bool may_be_it = record.state() == disk::SlotRecord::DAMAGED ||
-                           (record.name() == mount.node() &&
-                            record.incarnation() == mount.incarnation() &&
-                            record.epoch() == epoch_);
-    if (!may_be_it) continue;
-    // Our own lock does not show.
-    if (slot == self_.slot()) co_return "waiting for a mount here to stop";
-    CO_ASSIGN_OR_RETURN(const auto life, co_await roster_.Judge(slot, record));
-    if (life == Roster::Life::kUnknown) {
-      co_return DescribeSilence(record, slot, roster_.disk().disk->info().path);
-    }
-    if (life == Roster::Life::kAlive) {
-      co_return absl::StrFormat(
+  std::set<std::string> waits;
+  for (const auto& [name, member] : members) {
+    if (!MayWrite(records, name, member.incarnation(), waits)) Dismiss(member);
+  }
+  for (const auto& [id, hello, lost] : clients) {
+    if (hello.node() == self_.name()) continue;
+    if (!MayWrite(records, hello.node(), hello.incarnation(), waits)) {
+      OnMountStopped(hello);
+    } else if (lost) {
+      waits.insert(absl::StrFormat(
           "node '%s' has lost its connection; the files that it was using wait "
           "until it has stopped its I/O",
-          record.name());
+          hello.node()));
     }
   }
-  co_return std::string();
+  for (const std::string& wait : waits) {
+    if (!waits_.contains(wait)) LogWarning("%s", wait);
+  }
+  waits_ = std::move(waits);
+  co_return OkStatus();
+}
+
+bool Leader::MayWrite(const std::vector<disk::SlotRecord>& records,
+                      const std::string& name, uint64_t incarnation,
+                      std::set<std::string>& waits) {
+  bool may_write = false;
+  for (uint32_t slot = 0; slot < records.size(); slot++) {
+    const disk::SlotRecord& record = records[slot];
+    const bool is_it =
+        record.state() == disk::SlotRecord::RUNNING && record.name() == name &&
+        record.incarnation() == incarnation && record.epoch() == epoch_;
+    if (!is_it && record.state() != disk::SlotRecord::DAMAGED) continue;
+    const bool seen = roster_.CanSeeLock(record);
+    if (seen && !roster_.disk().IsSlotLocked(slot).value_or(true)) continue;
+    may_write = true;
+
+    const Instant now = loop_.Now();
+    Pulse& pulse = pulses_.try_emplace(slot, Pulse{0, now}).first->second;
+    if (pulse.heartbeat != record.heartbeat())
+      pulse = {record.heartbeat(), now};
+    if (now - pulse.changed < Roster::kSilence) continue;
+    waits.insert(
+        seen ? absl::StrFormat("node '%s' is not running; the files "
+                               "that it was using wait until it goes "
+                               "on or is killed",
+                               name)
+             : DescribeSilence(record, slot, roster_.disk().disk->info().path));
+  }
+  return may_write;
+}
+
+void Leader::EvictAll(const std::string& name, uint64_t incarnation) {
+  server_.EvictIf([name, incarnation](const proto::Hello& hello) {
+    return hello.node() == name && hello.incarnation() == incarnation;
+  });
 }
 
 }  // namespace covey::node

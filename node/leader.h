@@ -2,6 +2,7 @@
 
 #include <map>
 #include <memory>
+#include <set>
 #include <string>
 
 #include "node/roster.h"
@@ -32,10 +33,19 @@ class Leader {
   bool idle() const { return members_.empty(); }
 
  private:
-  void OnServerChange();
-  Task<> EvictLostClients();
-  // Returns what must be waited for, or nothing if `mount` does no more I/O.
-  Task<StatusOr<std::string>> CheckEnded(const proto::Hello& mount);
+  struct Pulse {
+    uint64_t heartbeat = 0;
+    Instant changed;
+  };
+
+  // A host that loses power closes no connection, so this goes by the slots.
+  Task<> WatchSlots();
+  Task<Status> CheckSlots();
+  // Whether that incarnation of a node may still do I/O in this epoch.
+  bool MayWrite(const std::vector<disk::SlotRecord>& records,
+                const std::string& name, uint64_t incarnation,
+                std::set<std::string>& waits);
+  void EvictAll(const std::string& name, uint64_t incarnation);
 
   EventLoop& loop_;
   Roster& roster_;
@@ -44,8 +54,11 @@ class Leader {
   Callback on_change_;
   bool serving_ = false;
   std::map<std::string, proto::Member> members_;  // The others.
-  std::map<mds::ClientId, std::string> waiting_for_;
+  std::map<uint32_t, Pulse> pulses_;              // By slot.
+  std::set<std::string> waits_;
   ServerThread server_;
+  Signal wake_;
+  Timer wake_timer_;
   Scope scope_;
 };
 

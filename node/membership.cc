@@ -13,6 +13,7 @@ namespace covey::node {
 namespace {
 
 constexpr auto kAlone = SharedMutex::Mode::kExclusive;
+constexpr Duration kWatchInterval = 1s;
 
 // A node of an earlier epoch must not get a session.
 std::string SessionService(uint64_t epoch) {
@@ -80,11 +81,11 @@ Task<Status> Membership::Join() {
   if (joined()) co_return OkStatus();
   CO_ASSIGN_OR_RETURN(Election::Outcome outcome,
                       co_await election_->Run(may_serve_));
-  epoch_ = outcome.epoch;
-  if (!outcome.server) co_return co_await Lead(outcome.epoch);
+  epoch_ = outcome.decided.epoch();
+  if (!outcome.server) co_return co_await Lead(epoch_);
   server_ = std::move(outcome.server);
   LogInfo("joined the server at %s", server_->address());
-  scope_.Spawn(WatchServer());
+  scope_.Spawn(WatchServer(outcome.decided));
   co_return OkStatus();
 }
 
@@ -106,7 +107,21 @@ Task<Status> Membership::Lead(uint64_t epoch) {
   co_return status;
 }
 
-Task<> Membership::WatchServer() {
+// A host that loses power closes no connection.
+Task<> Membership::WatchServerSlot(disk::Election decided) {
+  for (const std::shared_ptr<Peer> server = server_; server == server_;) {
+    const auto record = co_await roster_->slots().Read(decided.slot());
+    if (record.ok() && record->state() != disk::SlotRecord::DAMAGED &&
+        (record->state() == disk::SlotRecord::LEFT ||
+         record->incarnation() != decided.incarnation())) {
+      server->GiveUp(PosixError(ESHUTDOWN, "its slot says that it has gone"));
+    }
+    co_await Sleep(loop_, kWatchInterval);
+  }
+}
+
+Task<> Membership::WatchServer(disk::Election decided) {
+  scope_.Spawn(WatchServerSlot(decided));
   const Status why = co_await server_->closed();
   const SharedMutex::Lock lock(changing_, kAlone);
   co_await lock.Granted();

@@ -59,7 +59,8 @@ class Membership {
 
   Status Listen(const Options& options, std::vector<std::string>& addresses);
   Task<Status> Lead(uint64_t epoch);
-  Task<> WatchServer();
+  Task<> WatchServer(disk::Election decided);
+  Task<> WatchServerSlot(disk::Election decided);
   void OnAccept(const std::string& service, std::unique_ptr<Channel> channel);
   Task<> Serve(std::shared_ptr<Caller> caller, std::string bytes);
   Task<StatusOr<proto::PeerReply>> Answer(Caller& caller,

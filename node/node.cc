@@ -134,9 +134,17 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
       volume::FindFilesystem(membership_->disk().registry, options.filesystem)
           .status());
   for (const auto& mount : mounts_) {
+    if (std::ranges::count(request.devices(), mount->device()) == 0) continue;
     if (mount->options().directory == request.directory()) {
+      CO_RETURN_IF_ERROR(
+          Annotate(mount->client().status(),
+                   request.directory() + " has stopped, so unmount it"));
       co_return PosixError(EEXIST, request.directory() + " is already mounted");
     }
+    // The daemon would wait on itself.
+    co_return PosixError(EDEADLK, request.directory() +
+                                      " is on a mount of the same node; "
+                                      "choose another with -o node=NAME");
   }
   CO_RETURN_IF_ERROR(co_await membership_->Join());
 

@@ -52,13 +52,13 @@ Peer::Peer(Executor& executor, Transport& transport, std::string address)
                          calls_.front().Set(model::Unpack(std::move(reply)));
                          calls_.pop_front();
                        },
-                   .on_close =
-                       [this](const Status& why) {
-                         broken_ = PosixError(EHOSTUNREACH, MessageOf(why));
-                         for (const auto& call : std::exchange(calls_, {}))
-                           call.Set(broken_);
-                         closed_.Set(why);
-                       }});
+                   .on_close = [this](const Status& why) { GiveUp(why); }});
+}
+
+void Peer::GiveUp(const Status& why) {
+  broken_ = PosixError(EHOSTUNREACH, MessageOf(why));
+  for (const auto& call : std::exchange(calls_, {})) call.Set(broken_);
+  closed_.Set(why);
 }
 
 Task<StatusOr<proto::PeerReply>> Peer::Call(proto::PeerRequest request) {

@@ -35,6 +35,8 @@ class Peer {
 
   // EHOSTUNREACH if there is no answer in time.
   Task<StatusOr<proto::PeerReply>> Call(proto::PeerRequest request);
+  // As if the channel had closed.
+  void GiveUp(const Status& why);
   // Gives the reason. Await it once.
   Future<Status> closed() const { return closed_.future(); }
   const std::string& address() const { return address_; }

@@ -3,6 +3,7 @@
 #include <cerrno>
 
 #include "absl/strings/str_format.h"
+#include "base/file_identity.h"
 #include "node/host.h"
 
 namespace covey::node {
@@ -17,6 +18,16 @@ bool MayBeRunning(const SlotRecord& record) {
          record.state() == SlotRecord::DAMAGED;
 }
 
+SlotRecord DescribeSelf(const disk::DiskInfo& info) {
+  SlotRecord record = ThisProcess();
+  const auto file =
+      Identify(info.image_path.empty() ? info.path : info.image_path);
+  if (file.ok() && info.locks_cover_all_paths) {
+    record.set_lock_file(absl::StrCat(file->device, ":", file->inode));
+  }
+  return record;
+}
+
 // A slot whose record is damaged has no other name.
 std::string NameOf(const SlotRecord& record, uint32_t slot) {
   return record.name().empty() ? absl::StrFormat("slot-%d", slot)
@@ -28,7 +39,7 @@ std::string NameOf(const SlotRecord& record, uint32_t slot) {
 Roster::Roster(Runtime runtime, const offline::OpenedDisk& disk)
     : runtime_(runtime),
       disk_(disk),
-      self_(ThisProcess()),
+      self_(DescribeSelf(disk.disk->info())),
       slots_(runtime, *disk.area, disk.label) {}
 
 Task<StatusOr<Roster::Life>> Roster::Judge(uint32_t slot, SlotRecord record) {
@@ -54,10 +65,11 @@ Task<StatusOr<Roster::Life>> Roster::Judge(uint32_t slot, SlotRecord record) {
 }
 
 bool Roster::CanSeeLock(const SlotRecord& record) const {
-  const disk::DiskInfo& info = disk_.disk->info();
-  return info.locks_cover_all_paths &&
-         (info.is_local_image ||
-          (IsSameHost(record, self_) && record.boot_id() == self_.boot_id()));
+  // One disk can be reached as several files: by two paths, or as a guest's
+  // device and as its host's image.
+  return !self_.lock_file().empty() && !self_.boot_id().empty() &&
+         record.lock_file() == self_.lock_file() &&
+         record.boot_id() == self_.boot_id();
 }
 
 Task<Status> Roster::Verify(proto::Proof proof) {
@@ -86,7 +98,10 @@ Task<Status> Roster::ConfirmDown(std::string name) {
     found = true;
     if (!MayBeRunning(record)) continue;
     CO_ASSIGN_OR_RETURN(const Life life, co_await Judge(slot, record));
-    if (life == Life::kAlive) {
+    // It may have come back meanwhile, and then the slot is not ours to write.
+    CO_ASSIGN_OR_RETURN(const SlotRecord now, co_await slots_.Read(slot));
+    if (!MayBeRunning(now)) continue;
+    if (life == Life::kAlive || now.incarnation() != record.incarnation()) {
       co_return PosixError(
           EBUSY, absl::StrFormat("node '%s' is still running on host '%s'; "
                                  "stop it or switch that host off first",

@@ -30,6 +30,8 @@ class Roster {
 
   // What became of the node that wrote `record`. It may take kSilence to tell.
   Task<StatusOr<Life>> Judge(uint32_t slot, disk::SlotRecord record);
+  // A record with only this host, this process and where it locks the disk.
+  const disk::SlotRecord& self() const { return self_; }
   // Whether this host's locks show if that node lives.
   bool CanSeeLock(const disk::SlotRecord& record) const;
 

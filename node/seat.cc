@@ -35,7 +35,7 @@ Task<StatusOr<std::optional<uint32_t>>> ReclaimSlot(Roster& roster,
           EBUSY,
           DescribeSilence(record, slot, roster.disk().disk->info().path));
     }
-    if (IsSameHost(record, ThisProcess()) || roster.CanSeeLock(record)) {
+    if (IsSameHost(record, roster.self()) || roster.CanSeeLock(record)) {
       own = slot;
     }
   }
@@ -58,7 +58,7 @@ Task<StatusOr<std::unique_ptr<Seat>>> Seat::Take(
   }
   CO_ASSIGN_OR_RETURN(const SlotRecord before,
                       co_await roster.slots().Read(slot.value()));
-  SlotRecord record = ThisProcess();
+  SlotRecord record = roster.self();
   record.set_state(SlotRecord::RUNNING);
   record.set_name(std::move(name));
   record.set_incarnation(before.incarnation() + 1);

@@ -1,12 +1,9 @@
 #include "node/survey.h"
 
-#include <fcntl.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
-
 #include <algorithm>
 #include <cerrno>
 
+#include "base/file_identity.h"
 #include "node/admin_socket.h"
 #include "node/peer.h"
 #include "node/roster.h"
@@ -16,20 +13,6 @@ namespace covey::node {
 namespace {
 
 using disk::SlotRecord;
-
-// Asks the mount nothing, as it may be waiting for the very thing in question.
-StatusOr<struct statx> Identify(const std::string& path) {
-  struct statx info = {};
-  if (statx(AT_FDCWD, path.c_str(), AT_STATX_DONT_SYNC, STATX_TYPE | STATX_INO,
-            &info) != 0) {
-    return SystemError(path);
-  }
-  return info;
-}
-
-dev_t DeviceOf(const struct statx& info) {
-  return makedev(info.stx_dev_major, info.stx_dev_minor);
-}
 
 StatusOr<proto::AdminReply> AskNodeOf(const std::string& path, dev_t device,
                                       const proto::AdminRequest& request) {
@@ -46,12 +29,11 @@ StatusOr<proto::AdminReply> AskNodeOf(const std::string& path, dev_t device,
 
 // None if the target is a disk.
 StatusOr<std::optional<proto::NodeStatus>> AskMount(const std::string& target) {
-  ASSIGN_OR_RETURN(const struct statx info, Identify(target));
-  if (!S_ISDIR(info.stx_mode)) return std::nullopt;
+  ASSIGN_OR_RETURN(const FileIdentity info, Identify(target));
+  if (!info.is_directory) return std::nullopt;
   proto::AdminRequest request;
   request.mutable_status();
-  ASSIGN_OR_RETURN(const auto reply,
-                   AskNodeOf(target, DeviceOf(info), request));
+  ASSIGN_OR_RETURN(const auto reply, AskNodeOf(target, info.device, request));
   return reply.status();
 }
 
@@ -148,12 +130,12 @@ StatusOr<Survey> TakeSurvey(const std::string& target) {
 }
 
 StatusOr<FileClaims> DescribeFile(const std::string& path) {
-  ASSIGN_OR_RETURN(const struct statx info, Identify(path));
+  ASSIGN_OR_RETURN(const FileIdentity info, Identify(path));
   proto::AdminRequest request;
-  request.mutable_tokens()->set_device(DeviceOf(info));
-  request.mutable_tokens()->set_inode(info.stx_ino);
-  ASSIGN_OR_RETURN(const auto reply, AskNodeOf(path, DeviceOf(info), request));
-  return FileClaims{info.stx_ino, reply.description()};
+  request.mutable_tokens()->set_device(info.device);
+  request.mutable_tokens()->set_inode(info.inode);
+  ASSIGN_OR_RETURN(const auto reply, AskNodeOf(path, info.device, request));
+  return FileClaims{info.inode, reply.description()};
 }
 
 Status ConfirmDown(const std::string& target, const std::string& node) {

@@ -54,7 +54,7 @@ class BadInputTest : public ClusterTest {
 
   Argv Mkfs() const { return {"covey", "mkfs", disk_}; }
   Argv ForcedMkfs() const { return {"covey", "mkfs", disk_, "--force"}; }
-  Argv Fsck() const { return {"covey", "fsck", disk_}; }
+  Argv Fsck() const { return {"fsck.covey", disk_}; }
   Argv RefusedMount(const std::string& options = "") const {
     return MountCommand("refused", options);
   }
@@ -111,7 +111,7 @@ TEST_F(BadInputTest, MkfsAndFsckOnADiskThatANodeUses) {
   FormatWithAFile();
   const Path a = Mount("a");
   ExpectRefusal(ForcedMkfs(), "in use");
-  ExpectRefusal({"covey", "fsck", disk_, "--repair"}, "in use", kFsckCannotRun);
+  ExpectRefusal({"fsck.covey", disk_, "--repair"}, "in use", kFsckCannotRun);
   EXPECT_EQ(ReadFile(Mount("b") / "file"), "contents");
   EXPECT_TRUE(UnmountsClean());
 }
@@ -191,6 +191,21 @@ TEST_F(BadInputTest, MountWithANodeNameThatIsInUse) {
   EXPECT_TRUE(UnmountsClean());
 }
 
+TEST_F(BadInputTest, MountOnOrInsideAMountOfTheSameNode) {
+  FormatWithAFile();
+  Mount("a");
+  ExpectRefusal(MountCommand("a"), "already mounted");
+  ExpectRefusal(MountCommand("a", "", "a/inside"), "same node");
+  EXPECT_TRUE(UnmountsClean());
+}
+
+TEST_F(BadInputTest, MountOfAClientOnlyNodeWithNoServer) {
+  Format(kDiskBytes);
+  ExpectRefusal(RefusedMount("client_only"), "no server");
+  Mount("a");
+  EXPECT_EQ(ServerAt(Mount("b", "client_only")), "a");
+}
+
 TEST_F(BadInputTest, MountWithoutFuse) {
   Format(kDiskBytes);
   // The /dev of a bare container, in this test's mount namespace only.
@@ -247,9 +262,12 @@ TEST_F(BadInputTest, FsckReportsDamageAndMendsItOnlyWhenAsked) {
   EXPECT_THAT(check.out + check.err, ContainsRegex("label"));
   EXPECT_TRUE(Fingerprint(disk_) == damaged);
 
-  EXPECT_TRUE(
-      Exits(kFsckMended, Execute({"covey", "fsck", disk_, "--repair"})));
+  EXPECT_TRUE(Exits(kFsckMended, Execute({"fsck.covey", disk_, "--repair"})));
   EXPECT_TRUE(Exits(0, Execute(Fsck())));
+  // Under its own name the command has the usual codes.
+  Damage(0);
+  EXPECT_TRUE(Exits(1, Execute({"covey", "fsck", disk_})));
+  EXPECT_TRUE(Exits(0, Execute({"covey", "fsck", disk_, "--repair"})));
   EXPECT_EQ(ReadFile(Mount("a") / "file"), "contents");
 }
 

@@ -53,6 +53,48 @@ TEST_F(StoryTest, WhatAnotherNodeHasSeenSurvivesAPowerCut) {
   EXPECT_EQ(Do(cluster_.Mount().Read(id)).value(), "seen");
 }
 
+TEST_F(StoryTest, FsyncOfADirectoryCoversAnotherNodesNames) {
+  ASSERT_OK(Do(b_.Stat(kRootInode)));
+  const InodeId id = Do(a_.Create(kRootInode, "file")).value();
+  ASSERT_OK(Do(b_.client().Sync(kRootInode, /*data_only=*/false)));
+  cluster_.CutPower();
+  EXPECT_EQ(Do(cluster_.Mount().Lookup(kRootInode, "file")).value(), id);
+}
+
+TEST_F(StoryTest, InodeIsFoundByNumberBeforeItsCreatorHasSentIt) {
+  EXPECT_EQ(Do(b_.Read(MakeFile("file", "unsent"))).value(), "unsent");
+}
+
+TEST_F(StoryTest, ReadUnderSharedAccessLeavesNoPageForOthersToOutdate) {
+  const std::string old_block(kBlockBytes, 'x');
+  const std::string new_block(kBlockBytes, 'y');
+  const InodeId id = MakeFile("file", old_block + old_block);
+  ASSERT_OK(Do(a_.Sync(id)));
+  const auto shared = Do(a_.client().Use(id, mdc::Access::kShared));
+  ASSERT_OK(Do(b_.Stat(id)));
+  cluster_.disk().SetLatency(10s);
+  Scope scope(cluster_.sim());
+  auto read =
+      Start(scope, a_.client().reader().Read(
+                       id, {0, 1}, {.keep = true, .update_atime = false}));
+  cluster_.disk().SetLatency(0s);
+  ASSERT_OK(Do(b_.Read(id, {0, 1}, mdc::Access::kShared)));
+  ASSERT_OK(Do(std::move(read)));
+  ASSERT_OK(Do(b_.WriteDirect(id, 0, new_block)));
+  EXPECT_EQ(Do(a_.Read(id, {0, 1}, mdc::Access::kShared)).value(), "y");
+}
+
+TEST_F(StoryTest, PreallocatedFileCanBeWrittenAnywhereOnAFullFilesystem) {
+  const InodeId id = MakeFile("file", "");
+  const uint64_t blocks = Do(a_.client().GetUsage())->free_blocks();
+  ASSERT_OK(Do(a_.Allocate(id, {0, blocks * kBlockBytes}, {}, false)));
+  ASSERT_THAT(Do(b_.Create(kRootInode, "more")), FailsWith(ENOSPC));
+  for (uint64_t block = 0; block < blocks; block += 2) {
+    ASSERT_OK(Do(b_.Write(id, block * kBlockBytes, "x")));
+  }
+  EXPECT_OK(Do(b_.Sync(id)));
+}
+
 TEST_F(StoryTest, WorkUnderWriteTokensWaitsForNoMessage) {
   MakeFile("first", "x");
   const Instant before = cluster_.sim().Now();

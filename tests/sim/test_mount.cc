@@ -52,6 +52,8 @@ Task<StatusOr<std::map<std::string, InodeId>>> TestMount::List(
 
 Task<StatusOr<InodeId>> TestMount::Create(InodeId directory, std::string name,
                                           uint32_t mode) {
+  const Lock lock(renaming_, SharedMutex::Mode::kShared);
+  co_await lock.Granted();
   CO_ASSIGN_OR_RETURN(
       const mdc::Held held,
       co_await client_.names().Create(directory, name, {.mode = mode}));
@@ -59,6 +61,8 @@ Task<StatusOr<InodeId>> TestMount::Create(InodeId directory, std::string name,
 }
 
 Task<Status> TestMount::Link(InodeId directory, std::string name, InodeId id) {
+  const Lock lock(renaming_, SharedMutex::Mode::kShared);
+  co_await lock.Granted();
   proto::Link link;
   link.set_directory(directory);
   link.set_name(name);
@@ -68,15 +72,19 @@ Task<Status> TestMount::Link(InodeId directory, std::string name, InodeId id) {
 
 Task<Status> TestMount::Remove(InodeId directory, std::string name,
                                bool is_directory) {
+  const Lock lock(renaming_, SharedMutex::Mode::kShared);
+  co_await lock.Granted();
   proto::Remove remove;
   remove.set_directory(directory);
   remove.set_name(std::move(name));
   remove.set_is_directory(is_directory);
-  return client_.names().Remove(remove);
+  co_return co_await client_.names().Remove(remove);
 }
 
 Task<Status> TestMount::Rename(InodeId from, std::string from_name, InodeId to,
                                std::string to_name, bool exchange) {
+  const Lock lock(renaming_, kAlone);
+  co_await lock.Granted();
   proto::Rename rename;
   rename.set_from_directory(from);
   rename.set_from_name(std::move(from_name));

@@ -11,8 +11,8 @@ namespace covey::testing {
 using mdc::InodeId;
 
 // The shipped client with a stand-in for the kernel above it. Like the kernel
-// it keeps data tokens between calls, needs the others to give them up, and
-// lets one writer at a time into a file.
+// it keeps data tokens between calls, needs the others to give them up, lets
+// one writer at a time into a file, and changes no name during a rename.
 class TestMount final : private mdc::UpperCache {
  public:
   TestMount(Runtime runtime, volume::Volume& volume,
@@ -62,6 +62,7 @@ class TestMount final : private mdc::UpperCache {
   mdc::Client client_;
   std::map<InodeId, mdc::Held> kept_;
   std::map<InodeId, SharedMutex> writers_;
+  SharedMutex renaming_;
   Scope scope_;
 };
 

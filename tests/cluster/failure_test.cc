@@ -1,0 +1,194 @@
+// What happens when nodes die, and when Covey cannot tell whether they have.
+
+#include <sys/file.h>
+
+#include <csignal>
+#include <future>
+#include <nlohmann/json.hpp>
+
+#include "tests/cluster/harness/cluster.h"
+
+namespace covey::testing {
+namespace {
+
+using ::testing::ContainsRegex;
+using ::testing::ElementsAre;
+using ::testing::HasSubstr;
+
+pid_t PidOf(const Path& target, const std::string& node) {
+  const Json status = StatusAt(target);
+  for (const Json& member : status.at("nodes")) {
+    if (member.at("name") == node) return member.at("pid");
+  }
+  throw std::runtime_error("no node " + node);
+}
+
+void Kill(const ProcessHandle& daemon) {
+  daemon.Signal(SIGKILL);
+  ASSERT_TRUE(daemon.EndsWithin(30s));
+}
+
+using FailureTest = ThreeNodeTest;
+
+TEST_F(FailureTest, AKilledClientLeavesNoTokenLockOrSpaceBehind) {
+  WritePattern(b_ / "kept", 1, kMiB).Sync();
+  const uint64_t free_bytes = FreeBytes(a_);
+  {
+    const File locked(b_ / "kept", O_RDWR);
+    MUST(flock(locked.fd(), LOCK_EX));
+    const File unlinked = WritePattern(b_ / "unlinked", 2, 64 * kMiB);
+    unlinked.Sync();
+    remove(b_ / "unlinked");
+    SyncFilesystem(b_);
+    Kill(Daemon("b"));
+  }
+  EXPECT_TRUE(HasPattern(c_ / "kept", 1, kMiB));
+  MUST(flock(File(c_ / "kept", O_RDONLY).fd(), LOCK_EX));
+  EXPECT_TRUE(
+      Eventually([&] { return FreeBytes(a_) + (8 * kMiB) > free_bytes; }));
+  EXPECT_THAT(StableNodesAt(a_), ElementsAre("a", "c"));
+
+  Unmount(b_);
+  EXPECT_TRUE(HasPattern(Mount("b") / "kept", 1, kMiB));
+  EXPECT_TRUE(UnmountsClean());
+}
+
+TEST_F(FailureTest, WhenTheServerDiesMountsFailAndANewOneTakesOver) {
+  WriteFile(b_ / "file", "synced");
+  File file(b_ / "file", O_RDWR);
+  file.Sync();
+  ASSERT_EQ(file.ReadAt(0, 6), "synced");
+  Kill(Daemon("a"));
+
+  // The others' daemons live on, but have stopped their I/O.
+  const Path d = Mount("d");
+  EXPECT_EQ(ServerAt(d), "d");
+  EXPECT_EQ(ReadFile(d / "file"), "synced");
+  WriteFile(d / "file", "newer");
+  char byte = 0;
+  EXPECT_EQ(ErrnoAfter(pread(file.fd(), &byte, 1, 0)), EIO);
+  EXPECT_EQ(ErrnoAfter(pwrite(file.fd(), &byte, 1, 0)), EIO);
+  EXPECT_EQ(ErrnoAfter(fsync(file.fd())), EIO);
+  EXPECT_THAT(StatusAt(b_).at("warnings").dump(), HasSubstr("has stopped"));
+  EXPECT_THROW(file.Close(), std::system_error);
+
+  for (const Path& mount : {a_, b_, c_}) Unmount(mount);
+  EXPECT_EQ(ReadFile(Mount("b") / "file"), "newer");
+  EXPECT_TRUE(UnmountsClean());
+}
+
+TEST_F(FailureTest, AStoppedServerIsNotReplaced) {
+  Daemon("a").Signal(SIGSTOP);
+  const Outcome refused = Execute(MountCommand("d"));
+  Daemon("a").Signal(SIGCONT);
+  EXPECT_TRUE(Exits(1, refused));
+  EXPECT_THAT(refused.err, HasSubstr("cannot reach node 'a'"));
+  EXPECT_EQ(ServerAt(b_), "a");
+  EXPECT_TRUE(UnmountsClean());
+}
+
+TEST_F(FailureTest, AServerThatIsToldToStopServesUntilTheOthersHaveLeft) {
+  WriteFile(a_ / "from a", "unsynced");
+  Daemon("a").Signal(SIGTERM);
+  ASSERT_TRUE(Eventually([&] { return !IsMounted(a_); }));
+  WriteFile(b_ / "from b", "later");
+  EXPECT_THAT(List(c_), ElementsAre("from a", "from b"));
+
+  Unmount(b_);
+  Unmount(c_);
+  EXPECT_TRUE(Daemon("a").EndsWithin(30s));
+  EXPECT_TRUE(Exits(0, Execute({"covey", "fsck", disk_})));
+}
+
+TEST_F(FailureTest, MountNamesTheAddressOfALiveServerThatItCannotReach) {
+  Argv command = MountCommand("cut-off");
+  command.insert(command.begin(), {"unshare", "--net", "sh", "-c",
+                                   "ip link set lo up && exec \"$@\"", "sh"});
+  const Outcome outcome = Execute(command);
+  EXPECT_TRUE(Exits(1, outcome));
+  EXPECT_THAT(outcome.err, ContainsRegex("'a' at 127.0.0.1:[0-9]+"));
+  EXPECT_EQ(ServerAt(b_), "a");
+  EXPECT_TRUE(UnmountsClean());
+}
+
+TEST_F(FailureTest, ADaemonThatMayNotProbeTheKernelCachesLessAndIsCoherent) {
+  Argv command = MountCommand("weak");
+  command.insert(command.begin(),
+                 {"setpriv", "--bounding-set=-dac_read_search"});
+  MustExecute(command);
+  Adopt("weak", Scratch("weak"));
+  {
+    const File writer(b_ / "file", O_RDWR | O_CREAT);
+    const File reader(Scratch("weak") / "file", O_RDONLY);
+    for (uint64_t round = 1; round <= 100; ++round) {
+      const uint64_t size = (round * 808) % 20'000;
+      MUST(ftruncate(writer.fd(), 0));
+      writer.WriteAt(0, Pattern(round, 0, size).view());
+      ASSERT_EQ(reader.ReadAt(0, kMiB), Pattern(round, 0, size).view());
+    }
+  }
+  EXPECT_TRUE(UnmountsClean());
+}
+
+// The disk is an image on another Covey filesystem. A node that has another
+// host name, and reaches the image by another mount, is as if on another host.
+class OtherHostTest : public ClusterTest {
+ protected:
+  void SetUp() override {
+    Format();
+    Mount("outer");
+    Mount("outer", "", "other path");
+    disk_ = MakeImage("outer/inner.img", 256 * kMiB);
+    MustExecute({"covey", "mkfs", disk_});
+  }
+
+  ProcessHandle MountElsewhere(const std::string& node) {
+    Argv command = MountCommand(node);
+    std::ranges::replace(command, disk_.string(),
+                         Scratch("other path/inner.img").string());
+    command.insert(command.begin(),
+                   {"unshare", "--uts", "sh", "-c",
+                    "hostname elsewhere && exec \"$@\"", "sh"});
+    MustExecute(command);
+    return ProcessHandle(PidOf(disk_, node));
+  }
+
+  Outcome ConfirmDown(const std::string& node) const {
+    return Execute({"covey", "fence", "confirm-down", disk_, node});
+  }
+};
+
+TEST_F(OtherHostTest, ASilentClientKeepsItsFilesUntilItIsConfirmedDown) {
+  const Path a = Mount("a");
+  create_directory(a / "theirs");
+  const ProcessHandle far = MountElsewhere("far");
+  WritePattern(Scratch("far") / "theirs/file", 1, 80).Sync();
+  EXPECT_TRUE(Exits(1, ConfirmDown("far")));
+  Kill(far);
+
+  auto read = std::async(std::launch::async, [&] {
+    return static_cast<bool>(HasPattern(a / "theirs/file", 1, 80));
+  });
+  EXPECT_TRUE(Eventually([&] {
+    return StatusAt(a).at("warnings").dump().find("confirm-down") !=
+           std::string::npos;
+  }));
+  EXPECT_EQ(read.wait_for(0s), std::future_status::timeout);
+  EXPECT_TRUE(Exits(0, ConfirmDown("far")));
+  EXPECT_TRUE(read.get());
+}
+
+TEST_F(OtherHostTest, ASilentServerIsNotReplacedUntilItIsConfirmedDown) {
+  const ProcessHandle far = MountElsewhere("far");
+  WritePattern(Scratch("far") / "file", 1, 80).Sync();
+  Kill(far);
+
+  const Outcome refused = Execute(MountCommand("a"));
+  EXPECT_TRUE(Exits(1, refused));
+  EXPECT_THAT(refused.err, ContainsRegex("'far'.*'elsewhere'.*confirm-down"));
+  EXPECT_TRUE(Exits(0, ConfirmDown("far")));
+  EXPECT_TRUE(HasPattern(Mount("a") / "file", 1, 80));
+}
+
+}  // namespace
+}  // namespace covey::testing
