@@ -121,7 +121,11 @@ Task<StatusOr<InodePtr>> InodeCache::Open(InodeId id) {
   InodePtr inode = FindOrAdd(id);
   inode->opens++;
   const StatusOr<Held> held = co_await Acquire(id, {});
-  if (held.ok() && held->inode == inode) co_return inode;
+  if (held.ok() && held->inode == inode) {
+    // It may have been on its way out, waiting for the upper cache.
+    inode->OnGrant(tokens::Read(kExist), std::nullopt);
+    co_return inode;
+  }
   Close(*inode);
   co_return held.ok() ? PosixError(ESTALE) : held.status();
 }

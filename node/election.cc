@@ -39,7 +39,8 @@ Task<Status> CheckNotCopy(Executor& executor, Transport& transport,
   });
   std::ranges::partition(records, &SlotRecord::serving);
   records.resize(std::min<size_t>(records.size(), kNodesToAsk));
-  for (const SlotRecord& record : records) {
+  for (SlotRecord& record : records) {
+    record.clear_nonce();  // Whichever node is at that address will do.
     const auto reached =
         co_await Peer::Reach(executor, transport, record, ProveRequest());
     if (reached.ok()) co_return co_await roster.Verify(reached->reply.proof());

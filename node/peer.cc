@@ -28,6 +28,11 @@ Task<StatusOr<Peer::Reached>> Peer::Reach(Executor& executor,
   for (const std::string& address : node.addresses()) {
     auto peer = std::make_unique<Peer>(executor, transport, address);
     StatusOr<proto::PeerReply> reply = co_await peer->Call(first);
+    // A private address can lead to another node, or back to this one.
+    if (reply.ok() && !node.nonce().empty() &&
+        reply->proof().nonce() != node.nonce()) {
+      reply = PosixError(EHOSTUNREACH, "another node answers there");
+    }
     if (reply.ok()) co_return Reached{std::move(peer), *std::move(reply)};
     if (ErrnoOf(reply.status()) != EHOSTUNREACH) co_return reply.status();
     failures.push_back(address + " (" + MessageOf(reply.status()) + ")");
