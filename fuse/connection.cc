@@ -24,7 +24,7 @@ constexpr size_t kHeaderOffset =
     kBlockBytes - sizeof(fuse_in_header) - sizeof(fuse_write_in);
 constexpr int kRequestsPerTurn = 16;
 constexpr int kMostToCatchUp = 10'000;
-constexpr int kReadAheadKiB = 4096;
+constexpr int kReadAheadKiB = 8192;
 
 // Newer than Debian 12's headers: mmap works on a handle that has direct_io.
 constexpr uint64_t kDirectIoAllowMmap = uint64_t{1} << 36;

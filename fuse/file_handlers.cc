@@ -141,7 +141,11 @@ Task<Status> Read(Context& context, Request& request, Range bytes,
   if (!bypass && data.size() < bytes.length()) {
     open.gate->size().OnOffered(open.inode->size_bytes());
   }
-  fuse_reply_buf(request.Take(), data.data(), data.size());
+  if (bypass) {  // Its caller is waiting, and the pages are there already.
+    fuse_reply_buf(request.Take(), data.data(), data.size());
+  } else {
+    co_await context.kernel.ReplyData(request.Take(), data);
+  }
   co_return OkStatus();
 }
 

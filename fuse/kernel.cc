@@ -45,6 +45,21 @@ Task<> Kernel::LookUp(InodeId directory, std::string name) {
   });
 }
 
+Task<> Kernel::ReplyData(fuse_req_t request, Buffer data) {
+  constexpr size_t kWorthAThreadBytes = 512 * kKiB;
+  constexpr unsigned kMaxCopiers = 4;
+  const auto reply = [request, data] {
+    return fuse_reply_buf(request, data.data(), data.size());
+  };
+  if (data.size() < kWorthAThreadBytes || copiers_ == kMaxCopiers) {
+    reply();
+    co_return;
+  }
+  copiers_++;
+  co_await threads_.Run(executor_, reply);
+  copiers_--;
+}
+
 Future<Done> Kernel::WriteBack(std::string directory) {
   return threads_.Run(executor_, [directory = std::move(directory)] {
     syncfs(UniqueFd(open(directory.c_str(), O_RDONLY | O_CLOEXEC)).get());

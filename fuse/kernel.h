@@ -40,6 +40,9 @@ class Kernel {
   }
   // Has the kernel look the name up, if it can be probed.
   Task<> LookUp(InodeId directory, std::string name);
+  // Answers a READ. Copying much data takes longer than reading it from a fast
+  // disk, so other threads help.
+  Task<> ReplyData(fuse_req_t request, Buffer data);
   // As syncfs, which writes back mapped pages.
   Future<Done> WriteBack(std::string directory);
 
@@ -58,6 +61,7 @@ class Kernel {
   std::optional<SizeProbe> probe_;
   bool can_probe_ = false;
   uint64_t timeouts_ = 0;
+  unsigned copiers_ = 0;
   ThreadPool threads_{kMaxThreads};
 };
 

@@ -75,7 +75,7 @@ void CachedInode::DiscardUnprotected() {
 void CachedInode::Shrink() {
   const TokenSet used = in_use();
   if (!used.Has(kAttr)) xattrs.reset();
-  if (directory_ && !used.Has(kName)) directory_->names.Clear();
+  if (directory_ && !used.Has(kName)) directory_->names.Shrink();
   if (file_) file_->pages.DropClean();
   if (file_ && !used.Has(kExtent) && !being_written()) file_->extents.Clear();
 }

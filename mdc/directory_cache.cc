@@ -15,7 +15,9 @@ std::optional<model::Entry> DirectoryCache::Find(std::string_view name) const {
   if (const auto it = names_.find(Key(name)); it != names_.end()) {
     return it->second;
   }
-  return complete() ? std::optional(model::Entry()) : std::nullopt;
+  const bool absent =
+      complete() || (hashes_ && !hashes_->contains(HashName(name)));
+  return absent ? std::optional(model::Entry()) : std::nullopt;
 }
 
 std::vector<NamedEntry> DirectoryCache::List(uint64_t begin, size_t most,
@@ -41,6 +43,7 @@ void DirectoryCache::Set(std::string_view name, const model::Entry& entry) {
   it->second = entry;
   if (entry.inode != 0) {
     cookies_[entry.cookie] = &it->first;
+    if (hashes_) hashes_->insert(HashName(name));
   } else if (complete()) {
     names_.erase(it);
     bytes_ -= CostOf(name);
@@ -61,6 +64,20 @@ void DirectoryCache::Learn(const proto::EntryPage& page) {
 }
 
 void DirectoryCache::Clear() { *this = DirectoryCache(); }
+
+void DirectoryCache::Shrink() {
+  auto hashes = std::move(hashes_);
+  if (complete()) {
+    hashes.emplace();
+    for (const auto& [cookie, name] : cookies_) hashes->insert(HashName(*name));
+  }
+  Clear();
+  hashes_ = std::move(hashes);
+}
+
+uint64_t DirectoryCache::bytes() const {
+  return bytes_ + (hashes_ ? hashes_->capacity() * (sizeof(uint32_t) + 1) : 0);
+}
 
 uint64_t DirectoryCache::CostOf(std::string_view name) {
   constexpr uint64_t kEntryBytes = 128;

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "absl/container/btree_map.h"
+#include "absl/container/flat_hash_set.h"
 #include "absl/container/node_hash_map.h"
 #include "base/range_set.h"
 #include "base/runtime.h"
@@ -36,8 +37,11 @@ class DirectoryCache {
   void Learn(const proto::EntryPage& page);
   void LearnEmpty() { listed_.Add(kEverything); }
   void Clear();
+  // Forgets the names. If it knew them all, it can still tell most absent ones,
+  // so creating in a huge directory takes no call.
+  void Shrink();
 
-  uint64_t bytes() const { return bytes_; }
+  uint64_t bytes() const;
 
  private:
   bool complete() const { return listed_.Contains(kEverything); }
@@ -47,6 +51,8 @@ class DirectoryCache {
   absl::btree_map<uint64_t, const std::string*> cookies_;
   RangeSet listed_;  // Every entry with a cookie in here is known.
   uint64_t bytes_ = 0;
+  // Has the hash of every name that is present, and perhaps more.
+  std::optional<absl::flat_hash_set<uint32_t>> hashes_;
 };
 
 // Which names in a directory other clients' kernels may still be using.

@@ -11,6 +11,8 @@ namespace {
 using Kind = ExtentMap::Piece::Kind;
 
 constexpr uint64_t kReadAheadBlocks = BlocksFor(256 * kKiB);
+// Enough to keep a disk busy. The kernel may ask for much more at once.
+constexpr uint64_t kMaxReadingBlocks = BlocksFor(16 * kMiB);
 
 uint64_t CountBlocks(const std::vector<PageCache::Segment>& segments) {
   uint64_t blocks = 0;
@@ -45,7 +47,13 @@ Task<StatusOr<Buffer>> FileReader::Read(InodeId id, Range bytes,
                           BlocksFor(inode.size_bytes()));
   }
   const uint64_t writes_ended = file.direct_writes_ended;
-  CO_ASSIGN_OR_RETURN(const Buffer data, co_await ReadBlocks(inode, blocks));
+  CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(inode, blocks));
+  while (reading_blocks_ >= kMaxReadingBlocks) co_await read_ended_.Wait();
+  reading_blocks_ += blocks.length();
+  const StatusOr<Buffer> read = co_await ReadBlocks(inode, blocks);
+  reading_blocks_ -= blocks.length();
+  read_ended_.NotifyAll();
+  CO_ASSIGN_OR_RETURN(const Buffer data, read);
   if (keep && file.direct_writes_begun == writes_ended) {
     file.pages.Fill(blocks.begin, data);
   }

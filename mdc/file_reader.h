@@ -40,6 +40,8 @@ class FileReader {
   Metadata& metadata_;
   Writeback& writeback_;
   InodeCache& cache_;
+  uint64_t reading_blocks_ = 0;
+  Signal read_ended_;
 };
 
 }  // namespace covey::mdc

@@ -340,8 +340,10 @@ void InodeCache::MarkUsed(CachedInode& inode) {
 void InodeCache::Trim() {
   for (int i = 0; i < kEvictionsPerCall && used_bytes_ > limit_bytes_; i++) {
     CachedInode& oldest = *by_use_.front();
+    const uint64_t before = oldest.bytes();
     oldest.Shrink();
     MarkUsed(oldest);
+    if (oldest.bytes() < before / 2) continue;  // That is enough for now.
     // An orphan would be freed. ReleaseIfUnused says when it may be.
     if (oldest.opens == 0 && !orphans_.contains(oldest.id) &&
         !oldest.waiting() &&

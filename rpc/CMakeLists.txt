@@ -1,4 +1,4 @@
 covey_folder(rpc
   PUBLIC covey_base
-  PRIVATE covey_rpc_proto OpenSSL::Crypto PkgConfig::grpc
+  PRIVATE absl::synchronization covey_rpc_proto OpenSSL::Crypto PkgConfig::grpc
   TEST_LINKS OpenSSL::Crypto)

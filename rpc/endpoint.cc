@@ -11,6 +11,7 @@
 #include <thread>
 
 #include "absl/strings/str_cat.h"
+#include "absl/synchronization/mutex.h"
 #include "base/unique_fd.h"
 #include "rpc/call.h"
 #include "rpc/stream.h"
@@ -53,7 +54,10 @@ std::string JoinHostPort(const std::string& host, uint16_t port) {
 class Endpoint::Core {
  public:
   explicit Core(std::unique_ptr<CallEngine> engine)
-      : engine_(std::move(engine)) {}
+      : engine_(std::move(engine)) {
+    // Debian's Abseil has this on, and each of gRPC's locks pays for it.
+    absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore);
+  }
 
   // Ends every stream. Blocks while a stopped peer leaves a write hanging.
   ~Core() {

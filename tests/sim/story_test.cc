@@ -105,6 +105,16 @@ TEST_F(StoryTest, WorkUnderWriteTokensWaitsForNoMessage) {
   EXPECT_EQ(cluster_.sim().Now(), before);
 }
 
+TEST_F(StoryTest, CreatingInADirectoryThatOutgrowsTheCacheLooksNothingUp) {
+  TestMount& small = cluster_.Mount(128 * kKiB);
+  for (int i = 0; i < 3000; i++) {
+    ASSERT_OK(Do(small.Create(kRootInode, absl::StrCat("file", i))));
+  }
+  EXPECT_FALSE(cluster_.seen().contains("lookup"));
+  EXPECT_THAT(Do(small.Create(kRootInode, "file7")), FailsWith(EEXIST));
+  EXPECT_TRUE(cluster_.seen().contains("lookup"));
+}
+
 TEST_F(StoryTest, FailedWritebackIsReportedOnceByFsyncOnAnotherNode) {
   const InodeId id = MakeFile("file", "doomed");
   cluster_.disk().FailNext(MemoryDisk::Op::kWrite);
