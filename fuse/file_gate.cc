@@ -353,7 +353,7 @@ bool FileGate::MustPassNow(Visit& visit) {
     case Kind::kWriteback:  // Invalidating a dirty page waits for this.
       return true;
     case Kind::kResize:  // The kernel holds back writeback until the reply.
-      return !purging_.empty();
+      return !purging_.empty() || size_.busy();
     case Kind::kCachedWrite:
       return WriteBlocksNotifier(visit);
     default:

@@ -37,6 +37,8 @@ Task<StatusOr<Held>> InodeCache::Acquire(InodeId id, TokenSet needs,
   while (true) {
     CO_RETURN_IF_ERROR(link_.status());
     InodePtr inode = FindOrAdd(id);
+    // One that is always in use never comes up for eviction.
+    if (inode->bytes() > limit_bytes_ / 2) inode->Shrink();
     MarkUsed(*inode);
     if (auto hold = inode->TryHold(needs)) {
       co_return Held{std::move(inode), *std::move(hold)};
