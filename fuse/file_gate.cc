@@ -238,10 +238,11 @@ Task<> FileGate::Acquire(Access access) {
   acquiring_ = true;
   StatusOr<mdc::Held> held = co_await client_.Use(id_, access);
   acquiring_ = false;
-  if (held.ok()) held_ = *std::move(held);
+  const Status status = held.status();
+  if (status.ok()) held_ = *std::move(held);
   for (Visit& visit : parked_) {
     visit.after_recall = false;
-    if (!held.ok()) visit.admitted.Set(held.status());
+    if (!status.ok()) visit.admitted.Set(status);
   }
   Advance();
 }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <set>
 
 namespace covey::mdc {
 namespace {
@@ -83,21 +84,18 @@ Task<StatusOr<Buffer>> FileWriter::PadToBlocks(CachedInode& inode,
                                                Buffer data) {
   const Range bytes = {offset_bytes, offset_bytes + data.size()};
   const Range blocks = BlocksOf(bytes);
-  const bool head = bytes.begin % kBlockBytes != 0;
-  const bool tail = bytes.end % kBlockBytes != 0;
-  if (!head && !tail && data.aligned()) co_return data;
+  if (data.size() == blocks.length() * kBlockBytes && data.aligned())
+    co_return data;
 
   const Buffer whole = Buffer::Uninitialized(blocks.length() * kBlockBytes);
-  const auto fill = [&](uint64_t block) -> Task<Status> {
+  for (const uint64_t block : std::set{blocks.begin, blocks.end - 1}) {
+    if (block * kBlockBytes >= bytes.begin &&
+        (block + 1) * kBlockBytes <= bytes.end)
+      continue;
     CO_ASSIGN_OR_RETURN(const Buffer old,
                         co_await reader_.ReadBlocks(inode, {block, block + 1}));
     std::ranges::copy(old.view(),
                       whole.data() + ((block - blocks.begin) * kBlockBytes));
-    co_return OkStatus();
-  };
-  if (head) CO_RETURN_IF_ERROR(co_await fill(blocks.begin));
-  if (tail && (!head || blocks.length() > 1)) {
-    CO_RETURN_IF_ERROR(co_await fill(blocks.end - 1));
   }
   std::ranges::copy(data.view(), whole.data() + (bytes.begin % kBlockBytes));
   co_return whole;
