@@ -19,7 +19,7 @@ Range SomeBlocks(std::mt19937& random) {
 
 // Each block starts with its own byte, from `first` on.
 Buffer Marked(Range blocks, char first) {
-  const Buffer bytes = Buffer::Zeroed(blocks.length() * kBlockBytes);
+  Buffer bytes = Buffer::Zeroed(blocks.length() * kBlockBytes);
   for (uint64_t i = 0; i < blocks.length(); i++) {
     bytes.data()[i * kBlockBytes] = static_cast<char>(first + i);
   }

@@ -20,7 +20,7 @@ constexpr TokenSet kChangeDirectory = kChangeInode | Write(kName);
 constexpr TokenSet kMoveDirectories = Write(kExtent);
 
 Status Dangling(InodeId directory, InodeId inode) {
-  const Status status = PosixError(
+  Status status = PosixError(
       EUCLEAN, absl::StrCat("directory ", directory, " names missing inode ",
                             inode, ": unmount everywhere and run covey fsck"));
   LogError("%s", status.message());

@@ -197,7 +197,7 @@ Status Server::Apply(Session& session, const proto::Operation& operation) {
 Status Server::Release(ClientId client) {
   Batch batch;
   services_->ledger->RemoveClient(client, batch);
-  const Status status = journal_.Apply(batch);
+  Status status = journal_.Apply(batch);
   sessions_.erase(client);
   locks_.Evict(client);
   // Others may see its last changes only once they are durable.

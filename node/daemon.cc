@@ -71,7 +71,7 @@ Status RunNode(const NodeConfig& config, UniqueFd listener) {
     signalfd_siginfo info = {};
     if (read(signals.get(), &info, sizeof info) > 0) node.Stop();
   });
-  const Status status = loop.RunUntilDone(node.Run());
+  Status status = loop.RunUntilDone(node.Run());
   LogInfo("node %s has left", config.options.node);
   return status;
 }

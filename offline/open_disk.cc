@@ -70,7 +70,7 @@ Status OpenedDisk::LockSlot(uint32_t slot) const {
 }
 
 StatusOr<bool> OpenedDisk::IsSlotLocked(uint32_t slot) const {
-  const StatusOr<bool> locked = disk->IsLocked(SlotByte(area->bytes(), slot));
+  StatusOr<bool> locked = disk->IsLocked(SlotByte(area->bytes(), slot));
   if (!locked.ok()) return disk::AboutDisk(disk->info().path, locked.status());
   return locked;
 }

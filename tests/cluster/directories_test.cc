@@ -38,7 +38,7 @@ class CycleTest : public ThreeNodeTest {
         create_directories(b_ / top / folder);
       }
       const size_t count = DescribeTree(b_ / top, Times::kIgnored).size();
-      const std::vector<int> errors = MoveAtOnce(top, moves, round);
+      std::vector<int> errors = MoveAtOnce(top, moves, round);
       ASSERT_THAT(errors, Each(AnyOf(0, EINVAL)));
       ASSERT_THAT(errors, Contains(EINVAL).Times(1));
       const auto tree = DescribeTree(a_ / top, Times::kIgnored);

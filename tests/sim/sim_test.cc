@@ -28,8 +28,9 @@ void Simulate(SimCluster& cluster) {
   Workload workload(sim.runtime());
   Scope programs(sim);
   for (uint64_t nodes = 2 + sim.Below(3); nodes > 0; nodes--) {
-    // The small cache holds only a few inodes, and three dirty blocks.
-    TestMount& mount = cluster.Mount(sim.Below(3) == 0 ? 12 * kKiB : 64 * kMiB);
+    // The small caches hold a few inodes, and no whole directory.
+    constexpr std::array kCaches = {3 * kKiB, 12 * kKiB, 64 * kMiB, 64 * kMiB};
+    TestMount& mount = cluster.Mount(kCaches.at(sim.Below(kCaches.size())));
     for (uint64_t count = 1 + sim.Below(3); count > 0; count--) {
       programs.Spawn(workload.Run(mount, 40));
     }
