@@ -105,7 +105,8 @@ TEST_F(MkfsTest, ThirtyTebibytesAreFormatted) {
   ASSERT_EQ(ftruncate(sparse.get(), off_t{30} << 40), 0);
   const LoopDevice device(sparse.get(), 512);
   ASSERT_OK_AND_ASSIGN(const MkfsResult made, Make(device.path()));
-  EXPECT_NEAR(made.volume_bytes / kGiB, 30 * 1024 * 0.95, 1);
+  EXPECT_NEAR(static_cast<double>(made.volume_bytes) / kGiB, 30 * 1024 * 0.95,
+              1);
   EXPECT_THAT(OutputOf({"sgdisk", "-v", device.path()}),
               HasSubstr("No problems found"));
   ExpectUsable(device.path());
