@@ -10,6 +10,8 @@
 #include "base/range_set.h"
 #include "base/status.h"
 #include "disk/block_device.h"
+#include "disk/login.h"
+#include "disk/reservations.h"
 
 namespace covey::disk {
 
@@ -70,6 +72,11 @@ class Disk : public BlockDevice {
   virtual Status TryLock(Range bytes, LockMode mode) = 0;
   // Whether another Disk, in this process or not, holds a lock in `bytes`.
   virtual StatusOr<bool> IsLocked(Range bytes) = 0;
+
+  // Null if the disk has none, or is a part of a device.
+  virtual Reservations* reservations() { return nullptr; }
+  // Null if the kernel does the I/O.
+  virtual Login* login() { return nullptr; }
 };
 
 struct DiskOptions {
@@ -80,6 +87,8 @@ struct DiskOptions {
   bool refuse_if_held = false;
   // If false, or if the system forbids io_uring, threads do the I/O.
   bool use_io_uring = true;
+  // The iSCSI name to log in with. By default one is made from the host's.
+  std::string initiator;
 };
 
 // Opens an image file or a block device for direct I/O. The disk belongs to
