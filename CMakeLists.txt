@@ -15,7 +15,9 @@ enable_testing()
 # Lowest floor first. A folder links only folders that come before it.
 foreach(folder
     base proto
-    model disk rpc tokens
+    model disk rpc tokens cms
+    corpse fence
+    kore
     volume
     mds/store
     mds mdc
@@ -23,7 +25,5 @@ foreach(folder
     node
     cli
     tests bench)
-  if(EXISTS ${PROJECT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-    add_subdirectory(${folder})
-  endif()
+  add_subdirectory(${folder})
 endforeach()

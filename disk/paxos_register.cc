@@ -22,6 +22,14 @@ Status TooContended() {
   return PosixError(EAGAIN, "other nodes keep outvoting this one on the disk");
 }
 
+// It may hold the only record of the last decision.
+Status DamagedBallot(uint32_t slot) {
+  return PosixError(
+      EUCLEAN, absl::StrFormat("the ballot in slot %d is damaged; stop all "
+                               "nodes and run `covey fsck --repair`",
+                               slot));
+}
+
 // Higher than `seen`, and one that no other slot uses.
 uint64_t NextNumber(uint64_t seen, uint32_t slot) {
   return RoundDown(seen, kSlotCount) + kSlotCount + slot;
@@ -77,6 +85,17 @@ Task<StatusOr<std::string>> PaxosRegister::Read() {
   }
   CO_ASSIGN_OR_RETURN(const Ballot state, co_await Settle());
   co_return state.value();
+}
+
+Task<StatusOr<std::string>> PaxosRegister::Peek(SlotTable& slots) {
+  CO_ASSIGN_OR_RETURN(const auto ballots, co_await slots.ReadBallots());
+  Ballot top;
+  for (uint32_t slot = 0; slot < ballots.size(); slot++) {
+    const std::optional<Ballot>& ballot = ballots[slot];
+    if (!ballot) co_return DamagedBallot(slot);
+    if (ballot->accepted() > top.accepted()) top = *ballot;
+  }
+  co_return top.value();
 }
 
 Task<StatusOr<std::string>> PaxosRegister::Update(Change change) {
@@ -164,13 +183,7 @@ Task<StatusOr<PaxosRegister::Survey>> PaxosRegister::TakeSurvey() {
   uint64_t promised = 0;
   for (uint32_t slot = 0; slot < ballots.size(); slot++) {
     const std::optional<Ballot>& ballot = ballots[slot];
-    if (!ballot) {
-      // It may hold the only record of the last decision.
-      co_return PosixError(
-          EUCLEAN, absl::StrFormat("the ballot in slot %d is damaged; stop all "
-                                   "nodes and run `covey fsck --repair`",
-                                   slot));
-    }
+    if (!ballot) co_return DamagedBallot(slot);
     if (slot == slot_) survey.own = *ballot;
     if (ballot->accepted() > survey.top.accepted()) survey.top = *ballot;
     promised = std::max(promised, ballot->promised());

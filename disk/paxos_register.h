@@ -29,6 +29,10 @@ class PaxosRegister {
   // Writes nothing unless it meets an update that has not finished.
   Task<StatusOr<std::string>> Read();
 
+  // Needs no slot, and writes nothing. Gives the value, or a proposal for a later
+  // one that may never be decided.
+  static Task<StatusOr<std::string>> Peek(SlotTable& slots);
+
   // Applies `change` exactly once, and returns the value that this gave. Under
   // contention `change` is called several times, perhaps with values that were
   // never decided: only its last call counts. After an error or a cancellation

@@ -36,9 +36,8 @@ bool IsConsistent(const Registry& registry) {
     good &= filesystems.insert(filesystem.id()).second &&
             volumes.contains(filesystem.volume_id());
   }
-  std::set<uint32_t> slots;
-  for (const auto& node : registry.nodes()) {
-    good &= slots.insert(node.slot()).second;
+  for (const auto& device : registry.quorum().devices()) {
+    good &= device.disks_size() % 2 == 1;
   }
   return good;
 }
@@ -119,20 +118,26 @@ Task<StatusOr<Registry>> WriteRegistry(BlockDevice& area, Label label,
     co_return PosixError(ESTALE, "the registry has changed since it was read");
   }
   registry.set_generation(registry.generation() + 1);
+  CO_RETURN_IF_ERROR(co_await CopyRegistry(area, label, registry));
+  co_return registry;
+}
+
+Task<Status> CopyRegistry(BlockDevice& area, Label label, Registry registry) {
+  const int newest = NewestOf(co_await ReadCopies(area, label));
   if (!IsConsistent(registry) ||
       registry.cluster_uuid() != label.cluster_uuid()) {
     co_return PosixError(EINVAL, "the new registry contradicts itself");
   }
   const Buffer bytes = EncodeRegistry(registry);
   if (bytes.size() > label.registry_bytes()) {
-    co_return PosixError(ENOSPC, "the registry is full; remove unused nodes");
+    co_return PosixError(ENOSPC, "the registry is full");
   }
   for (const int index : {1 - newest, newest}) {
     CO_RETURN_IF_ERROR(
         co_await area.Write(label.registry_offsets_bytes(index), {bytes}));
     CO_RETURN_IF_ERROR(co_await area.Flush());
   }
-  co_return registry;
+  co_return OkStatus();
 }
 
 }  // namespace covey::disk

@@ -30,5 +30,7 @@ Task<StatusOr<FoundRegistry>> ReadRegistry(BlockDevice& area, Label label);
 // Requires: no other write is under way, on any node.
 Task<StatusOr<Registry>> WriteRegistry(BlockDevice& area, Label label,
                                        Registry registry);
+// Writes it as it is to another of the cluster's disks, in the same way.
+Task<Status> CopyRegistry(BlockDevice& area, Label label, Registry registry);
 
 }  // namespace covey::disk

@@ -236,15 +236,27 @@ bool FileGate::UsesSize(const Ticket& ticket) const {
 
 Task<> FileGate::Acquire(Access access) {
   acquiring_ = true;
-  StatusOr<mdc::Held> held = co_await client_.Use(id_, access);
+  const Status status = co_await Use(access);
   acquiring_ = false;
-  const Status status = held.status();
-  if (status.ok()) held_ = *std::move(held);
   for (Visit& visit : parked_) {
     visit.after_recall = false;
     if (!status.ok()) visit.admitted.Set(status);
   }
   Advance();
+}
+
+Task<Status> FileGate::Use(Access access) {
+  while (true) {
+    StatusOr<mdc::Held> held = co_await client_.Use(id_, access);
+    if (held.ok()) {
+      held_ = *std::move(held);
+      co_return OkStatus();
+    }
+    // Requests can stay parked while a fenced node joins again, as they do while
+    // another node has the file. Not if the last hold depends on them, though.
+    if (!client_.revoked() || held_.inode) co_return held.status();
+    CO_RETURN_IF_ERROR(co_await client_.WaitWhileRevoked(nullptr));
+  }
 }
 
 bool FileGate::recalled() const {

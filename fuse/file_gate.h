@@ -109,6 +109,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   void Leave(Visits::iterator visit);
   void AnswerRecall();
   Task<> Acquire(mdc::Access access);
+  Task<Status> Use(mdc::Access access);
 
   void AwaitGrowth();
 

@@ -24,7 +24,13 @@ bool Has(const fuse_file_info& file, int flags) {
 Task<StatusOr<FileGate::Pass>> Enter(const OpenFile& open, Request& request,
                                      FileGate::Ticket ticket) {
   ticket.thread = request.caller().pid;
-  return open.gate->Enter(ticket, request.cancellation());
+  CO_ASSIGN_OR_RETURN(FileGate::Pass pass,
+                      co_await open.gate->Enter(ticket, request.cancellation()));
+  // The kernel writes back a mapped page through any handle that it likes.
+  if (ticket.kind != Kind::kWriteback && ticket.kind != Kind::kPurge) {
+    CO_RETURN_IF_ERROR(open.CheckNotRevoked());
+  }
+  co_return pass;
 }
 
 // Returns the pass under which it was made.
@@ -65,63 +71,7 @@ Task<Status> WriteMapped(Context& context, Request& request,
   co_return status;
 }
 
-}  // namespace
-
-Status OpenFile::CheckIntact() const {
-  return inode->file().failures == failures_before ? OkStatus()
-                                                   : PosixError(EIO);
-}
-
-Task<Status> Open(Context& context, Request& request, InodeId id,
-                  fuse_file_info file) {
-  CO_RETURN_IF_ERROR(co_await OpenHandle(context, request, id, file));
-  if (fuse_reply_open(request.Take(), &file) != 0) Release(context, file.fh);
-  co_return OkStatus();
-}
-
-Task<Status> OpenHandle(Context& context, Request& request, InodeId id,
-                        fuse_file_info& file) {
-  const int access = file.flags & O_ACCMODE;
-  OpenFile open = {.mappable = access == O_RDWR,
-                   .writable = access != O_RDONLY};
-  CO_ASSIGN_OR_RETURN(open.inode, co_await context.client.cache().Open(id));
-  open.failures_before = open.inode->file().failures;
-  // The kernel would append at its own, possibly stale, end of the file. Only a
-  // write that bypasses its cache can be moved to the true one.
-  open.cached = access != O_WRONLY && !Has(file, O_APPEND) &&
-                !Has(file, O_DIRECT) && context.kernel.can_probe();
-  open.gate = context.cache.GateOf(id);
-  open.gate->AddHandle(open.cached, open.mappable);
-  file.fh = ++context.last_handle;
-  file.direct_io = open.cached ? 0 : 1;
-  file.keep_cache = 1;
-  context.files[file.fh] = open;
-
-  if (!open.mappable || !open.gate->must_vet_mappable()) co_return OkStatus();
-  const Status status =
-      (co_await Enter(open, request, {.kind = Kind::kOpen})).status();
-  if (!status.ok()) Release(context, file.fh);
-  co_return status;
-}
-
-void Release(Context& context, uint64_t handle) {
-  const OpenFile open = std::move(context.files.extract(handle).mapped());
-  context.client.locks().DropHandle(open.inode->id, handle);
-  open.gate->RemoveHandle(open.cached, open.mappable);
-  context.client.cache().Close(*open.inode);
-}
-
-Task<Status> Flush(Context& context, Request& request, fuse_file_info file) {
-  const OpenFile open = context.files.at(file.fh);
-  open.gate->size().OnRequest(request.caller().pid, /*all=*/false);
-  CO_RETURN_IF_ERROR(co_await context.client.locks().DropOwner(
-      open.inode->id, file.lock_owner));
-  if (!open.writable) co_return OkStatus();
-  CO_RETURN_IF_ERROR(context.client.status());
-  co_return open.CheckIntact();
-}
-
-Task<Status> Read(Context& context, Request& request, Range bytes,
+Task<Status> ReadOnce(Context& context, Request& request, Range bytes,
                   fuse_file_info file) {
   const OpenFile open = context.files.at(file.fh);
   const bool bypass = BypassesCache(file);
@@ -147,6 +97,78 @@ Task<Status> Read(Context& context, Request& request, Range bytes,
     co_await context.kernel.ReplyData(request.Take(), data);
   }
   co_return OkStatus();
+}
+
+}  // namespace
+
+Status OpenFile::CheckNotRevoked() const {
+  const bool lost_data =
+      writable && inode->file().revocations != revocations_before;
+  return lost_data || locks->HasLost(handle) ? PosixError(EIO) : OkStatus();
+}
+
+Status OpenFile::CheckIntact() const {
+  return inode->file().failures == failures_before ? CheckNotRevoked()
+                                                   : PosixError(EIO);
+}
+
+Task<Status> Open(Context& context, Request& request, InodeId id,
+                  fuse_file_info file) {
+  CO_RETURN_IF_ERROR(co_await OpenHandle(context, request, id, file));
+  if (fuse_reply_open(request.Take(), &file) != 0) Release(context, file.fh);
+  co_return OkStatus();
+}
+
+Task<Status> OpenHandle(Context& context, Request& request, InodeId id,
+                        fuse_file_info& file) {
+  const int access = file.flags & O_ACCMODE;
+  OpenFile open = {.mappable = access == O_RDWR,
+                   .writable = access != O_RDONLY};
+  CO_ASSIGN_OR_RETURN(open.inode, co_await context.client.cache().Open(id));
+  open.locks = &context.client.locks();
+  open.failures_before = open.inode->file().failures;
+  open.revocations_before = open.inode->file().revocations;
+  // The kernel would append at its own, possibly stale, end of the file. Only a
+  // write that bypasses its cache can be moved to the true one.
+  open.cached = access != O_WRONLY && !Has(file, O_APPEND) &&
+                !Has(file, O_DIRECT) && context.kernel.can_probe();
+  open.gate = context.cache.GateOf(id);
+  open.gate->AddHandle(open.cached, open.mappable);
+  file.fh = open.handle = ++context.last_handle;
+  file.direct_io = open.cached ? 0 : 1;
+  file.keep_cache = 1;
+  context.files[file.fh] = open;
+
+  if (!open.mappable || !open.gate->must_vet_mappable()) co_return OkStatus();
+  const Status status =
+      (co_await Enter(open, request, {.kind = Kind::kOpen})).status();
+  if (!status.ok()) Release(context, file.fh);
+  co_return status;
+}
+
+void Release(Context& context, uint64_t handle) {
+  const OpenFile open = std::move(context.files.extract(handle).mapped());
+  context.client.locks().DropHandle(open.inode->id, handle);
+  open.gate->RemoveHandle(open.cached, open.mappable);
+  context.client.cache().Close(*open.inode);
+}
+
+Task<Status> Flush(Context& context, Request& request, fuse_file_info file) {
+  const OpenFile open = context.files.at(file.fh);
+  open.gate->size().OnRequest(request.caller().pid, /*all=*/false);
+  CO_RETURN_IF_ERROR(co_await context.client.locks().DropOwner(
+      open.inode->id, file.lock_owner));
+  if (!open.writable) co_return OkStatus();
+  if (!context.client.revoked()) CO_RETURN_IF_ERROR(context.client.status());
+  co_return open.CheckIntact();
+}
+
+Task<Status> Read(Context& context, Request& request, Range bytes,
+                  fuse_file_info file) {
+  Status status = co_await ReadOnce(context, request, bytes, file);
+  // The second time it waits at the gate, until the node has joined again.
+  if (status.ok() || !context.client.revoked()) co_return status;
+  co_return co_await ReadOnce(context, request, bytes, file);
 }
 
 Task<Status> Write(Context& context, Request& request, uint64_t offset_bytes,

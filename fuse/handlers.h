@@ -16,10 +16,23 @@ struct OpenFile {
   bool cached = false;
   bool mappable = false;
   bool writable = false;
+  const mdc::Locks* locks = nullptr;
+  uint64_t handle = 0;
   uint64_t failures_before = 0;
+  uint64_t revocations_before = 0;
 
-  // EIO for good, once data that was written while it was open has been lost.
+  // EIO for good, once the node has been fenced while a lock or unsynced data
+  // depended on this file. Nothing more can be done through it.
+  Status CheckNotRevoked() const;
+  // Also once any data that was written while it was open has been lost.
   Status CheckIntact() const;
+};
+
+struct OpenDirectory {
+  // The cookie at which its listing ends. Without one, a listing could chase
+  // another node's new files for ever.
+  uint64_t end = 0;
+  uint64_t revocations_before = 0;
 };
 
 // What the handlers of one mount share.
@@ -33,9 +46,7 @@ struct Context {
 
   uint64_t last_handle = 0;
   absl::node_hash_map<uint64_t, OpenFile> files = {};
-  // For each open directory, the cookie at which its listing ends. Without
-  // one, a listing could chase another node's new files for ever.
-  absl::node_hash_map<uint64_t, uint64_t> listings = {};
+  absl::node_hash_map<uint64_t, OpenDirectory> directories = {};
 };
 
 // The user data is a Context.

@@ -23,12 +23,12 @@ bool KernelPassesOnSyncfs() {
 class FuseMount final : public Mount, private Connection::Listener {
  public:
   FuseMount(EventLoop& loop, volume::Volume& volume,
-            std::unique_ptr<Channel> server, MountOptions options)
+            cms::Lease& lease, MountOptions options)
       : options_(std::move(options)),
         connection_(loop, *this),
         kernel_(loop, connection_),
         cache_(loop.runtime(), connection_, kernel_),
-        client_(loop.runtime(), volume, std::move(server), cache_,
+        client_(loop.runtime(), volume, lease, cache_,
                 options_.client),
         requests_(loop),
         context_{connection_, kernel_,   cache_,
@@ -83,14 +83,13 @@ class FuseMount final : public Mount, private Connection::Listener {
 
   std::vector<std::string> warnings() const override {
     std::vector<std::string> lines;
-    if (!client_.status().ok()) {
+    if (!client_.status().ok() && !client_.revoked()) {
       lines.push_back(options_.directory + " has stopped, so unmount it: " +
                       MessageOf(client_.status()));
     }
-    if (!client_.lost_files().empty()) {
-      lines.push_back("data written on " + options_.directory +
-                      " was lost, in the files that find -inum knows as " +
-                      absl::StrJoin(client_.lost_files(), ", "));
+    if (const auto lost = client_.LostFiles(); !lost.empty()) {
+      lines.push_back("changes made on " + options_.directory +
+                      " were lost, in " + absl::StrJoin(lost, ", "));
     }
     if (!connection_.sync_support().ok()) {
       lines.push_back("umount and syncfs of " + options_.directory +
@@ -137,9 +136,9 @@ class FuseMount final : public Mount, private Connection::Listener {
 }  // namespace
 
 std::unique_ptr<Mount> Mount::Make(EventLoop& loop, volume::Volume& volume,
-                                   std::unique_ptr<Channel> server,
+                                   cms::Lease& lease,
                                    MountOptions options) {
-  return std::make_unique<FuseMount>(loop, volume, std::move(server),
+  return std::make_unique<FuseMount>(loop, volume, lease,
                                      std::move(options));
 }
 

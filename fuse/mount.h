@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "base/event_loop.h"
-#include "base/transport.h"
+
 #include "mdc/client.h"
 
 namespace covey::fuse {
@@ -27,7 +27,7 @@ class Mount {
   };
 
   static std::unique_ptr<Mount> Make(EventLoop& loop, volume::Volume& volume,
-                                     std::unique_ptr<Channel> server,
+                                     cms::Lease& lease,
                                      MountOptions options);
 
   // A program that is unmounting it returns only now.

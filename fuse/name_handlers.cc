@@ -228,7 +228,7 @@ Task<Status> List(Context& context, Request& request, InodeId directory,
                       co_await context.client.names().List(
                           directory, std::max(after + 1, model::kFirstCookie),
                           most + 1, introduce, request.cancellation()));
-  uint64_t& end = context.listings.at(handle);
+  uint64_t& end = context.directories.at(handle).end;
   if (after == 0 || end == 0) end = listing.next_cookie;
 
   ListingReply reply(context, request, room, with_attributes);

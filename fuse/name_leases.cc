@@ -48,6 +48,16 @@ std::optional<proto::NameLeases> NameLeases::Report(InodeId directory) {
   return report.name_hashes().empty() ? std::nullopt : std::optional(report);
 }
 
+void NameLeases::Describe(proto::ClientManifest& manifest) {
+  for (const auto& [id, state] : directories_) {
+    if (auto names = Report(id)) {
+      proto::ClientManifest::Leases& leases = *manifest.add_leases();
+      leases.set_directory(id);
+      *leases.mutable_names() = *std::move(names);
+    }
+  }
+}
+
 Task<> NameLeases::Revoke(proto::Names names) {
   const InodeId directory = names.directory();
   for (const std::string& name : names.names()) {

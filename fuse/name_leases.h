@@ -27,6 +27,7 @@ class NameLeases {
 
   // For a directory whose NAME token is being returned.
   std::optional<proto::NameLeases> Report(InodeId directory);
+  void Describe(proto::ClientManifest& manifest);
   Task<> Revoke(proto::Names names);
 
  private:

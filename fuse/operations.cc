@@ -33,18 +33,45 @@ void Run(fuse_req_t raw,
       });
 }
 
+template <typename... Parameters>
+Task<Status> Persist(Context& context, Request& request,
+                     Task<Status> (*handler)(Context&, Request&, Parameters...),
+                     Parameters... arguments) {
+  while (true) {
+    Status status = co_await handler(context, request, arguments...);
+    if (ErrnoOf(status) != EIO || !context.client.revoked() ||
+        request.get() == nullptr) {
+      co_return status;
+    }
+    CO_RETURN_IF_ERROR(
+        co_await context.client.WaitWhileRevoked(request.cancellation()));
+  }
+}
+
+// For a request that can start again if the node is fenced meanwhile. One that
+// locks pages cannot: the client restarts only once they are gone.
+template <typename... Parameters, typename... Arguments>
+void RunPatiently(fuse_req_t raw,
+                  Task<Status> (*handler)(Context&, Request&, Parameters...),
+                  Arguments&&... arguments) {
+  Run(raw, Persist<Parameters...>, handler, std::forward<Arguments>(arguments)...);
+}
+
 Task<Status> Remove(Context& context, Request& request, InodeId directory,
-                    Name name, bool is_directory) {
+                    std::string name, bool is_directory) {
   proto::Remove remove;
   remove.set_directory(directory);
-  remove.set_name(name);
+  remove.set_name(std::move(name));
   remove.set_is_directory(is_directory);
   return context.client.names().Remove(std::move(remove),
                                        request.cancellation());
 }
 
-Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id) {
-  return context.client.Sync(id, /*data_only=*/false);
+Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id, uint64_t handle) {
+  CO_RETURN_IF_ERROR(co_await context.client.Sync(id, /*data_only=*/false));
+  const bool intact = context.directories.at(handle).revocations_before ==
+                      context.client.revocations();
+  co_return intact ? OkStatus() : PosixError(EIO);
 }
 
 proto::SetXattr XattrChange(InodeId id, Name name) {
@@ -61,7 +88,7 @@ Range BytesAt(off_t offset, uint64_t length) {
 void AddNameOperations(fuse_lowlevel_ops& ops) {
   using NewInode = mdc::Names::NewInode;
   ops.lookup = [](fuse_req_t r, fuse_ino_t directory, Name name) {
-    Run(r, Lookup, directory, name);
+    RunPatiently(r, Lookup, directory, name);
   };
   ops.forget = [](fuse_req_t r, fuse_ino_t id, uint64_t count) {
     ContextOf(r).cache.Forget(id, count);
@@ -69,29 +96,29 @@ void AddNameOperations(fuse_lowlevel_ops& ops) {
   };
   ops.mknod = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode,
                  dev_t device) {
-    Run(r, Make, directory, name, NewInode{.mode = mode, .device = device});
+    RunPatiently(r, Make, directory, name, NewInode{.mode = mode, .device = device});
   };
   ops.mkdir = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode) {
-    Run(r, Make, directory, name, NewInode{.mode = S_IFDIR | mode});
+    RunPatiently(r, Make, directory, name, NewInode{.mode = S_IFDIR | mode});
   };
   ops.symlink = [](fuse_req_t r, Name target, fuse_ino_t directory, Name name) {
-    Run(r, Make, directory, name,
+    RunPatiently(r, Make, directory, name,
         NewInode{.mode = S_IFLNK | ACCESSPERMS, .target = target});
   };
   ops.create = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode,
-                  File file) { Run(r, Create, directory, name, mode, *file); };
+                  File file) { RunPatiently(r, Create, directory, name, mode, *file); };
   ops.link = [](fuse_req_t r, fuse_ino_t id, fuse_ino_t directory, Name name) {
     proto::Link link;
     link.set_directory(directory);
     link.set_name(name);
     link.set_inode(id);
-    Run(r, Link, link);
+    RunPatiently(r, Link, link);
   };
   ops.unlink = [](fuse_req_t r, fuse_ino_t directory, Name name) {
-    Run(r, Remove, directory, name, false);
+    RunPatiently(r, Remove, directory, name, false);
   };
   ops.rmdir = [](fuse_req_t r, fuse_ino_t directory, Name name) {
-    Run(r, Remove, directory, name, true);
+    RunPatiently(r, Remove, directory, name, true);
   };
   ops.rename = [](fuse_req_t r, fuse_ino_t from, Name from_name, fuse_ino_t to,
                   Name to_name, unsigned flags) {
@@ -100,7 +127,7 @@ void AddNameOperations(fuse_lowlevel_ops& ops) {
     rename.set_from_name(from_name);
     rename.set_to_directory(to);
     rename.set_to_name(to_name);
-    Run(r, Rename, rename, flags);
+    RunPatiently(r, Rename, rename, flags);
   };
 }
 
@@ -108,38 +135,51 @@ void AddDirectoryOperations(fuse_lowlevel_ops& ops) {
   ops.opendir = [](fuse_req_t r, fuse_ino_t, File file) {
     Context& context = ContextOf(r);
     file->fh = ++context.last_handle;
-    if (fuse_reply_open(r, file) == 0) context.listings[file->fh] = 0;
+    if (fuse_reply_open(r, file) == 0) {
+ context.directories[file->fh].revocations_before = context.client.revocations();
+}
   };
   ops.releasedir = [](fuse_req_t r, fuse_ino_t, File file) {
-    ContextOf(r).listings.erase(file->fh);
+    ContextOf(r).directories.erase(file->fh);
     fuse_reply_err(r, 0);
   };
   ops.readdir = [](fuse_req_t r, fuse_ino_t id, size_t room, off_t after,
                    File file) {
-    Run(r, List, id, file->fh, after, room, false);
+    RunPatiently(r, List, id, file->fh, after, room, false);
   };
   ops.readdirplus = [](fuse_req_t r, fuse_ino_t id, size_t room, off_t after,
                        File file) {
-    Run(r, List, id, file->fh, after, room, true);
+    RunPatiently(r, List, id, file->fh, after, room, true);
   };
-  ops.fsyncdir = [](fuse_req_t r, fuse_ino_t id, int, File) {
-    Run(r, SyncDirectory, id);
+  ops.fsyncdir = [](fuse_req_t r, fuse_ino_t id, int, File file) {
+    Run(r, SyncDirectory, id, file->fh);
   };
 }
 
 void AddAttributeOperations(fuse_lowlevel_ops& ops) {
   ops.getattr = [](fuse_req_t r, fuse_ino_t id, File) {
-    Run(r, GetAttributes, id);
+    // A gate waits for its probe.
+    if (SizeProbe::IsProbe(fuse_req_ctx(r)->pid)) {
+      Run(r, GetAttributes, id);
+    } else {
+      RunPatiently(r, GetAttributes, id);
+    }
   };
   ops.setattr = [](fuse_req_t r, fuse_ino_t id, struct stat* to, int, File) {
-    Run(r, SetAttributes, id, *to, BodyOf<fuse_setattr_in>(r).valid);
+    const uint32_t valid = BodyOf<fuse_setattr_in>(r).valid;
+    // The kernel holds back writeback until a truncation is answered.
+    if ((valid & FATTR_SIZE) != 0) {
+      Run(r, SetAttributes, id, *to, valid);
+    } else {
+      RunPatiently(r, SetAttributes, id, *to, valid);
+    }
   };
-  ops.readlink = [](fuse_req_t r, fuse_ino_t id) { Run(r, ReadLink, id); };
+  ops.readlink = [](fuse_req_t r, fuse_ino_t id) { RunPatiently(r, ReadLink, id); };
   ops.getxattr = [](fuse_req_t r, fuse_ino_t id, Name name, size_t room) {
-    Run(r, GetXattr, id, name, room);
+    RunPatiently(r, GetXattr, id, name, room);
   };
   ops.listxattr = [](fuse_req_t r, fuse_ino_t id, size_t room) {
-    Run(r, ListXattrs, id, room);
+    RunPatiently(r, ListXattrs, id, room);
   };
   ops.setxattr = [](fuse_req_t r, fuse_ino_t id, Name name, const char* value,
                     size_t size, int flags) {
@@ -147,18 +187,18 @@ void AddAttributeOperations(fuse_lowlevel_ops& ops) {
     change.set_value(value, size);
     change.set_must_be_new((flags & XATTR_CREATE) != 0);
     change.set_must_exist((flags & XATTR_REPLACE) != 0);
-    Run(r, SetXattr, change);
+    RunPatiently(r, SetXattr, change);
   };
   ops.removexattr = [](fuse_req_t r, fuse_ino_t id, Name name) {
-    Run(r, SetXattr, XattrChange(id, name));
+    RunPatiently(r, SetXattr, XattrChange(id, name));
   };
-  ops.statfs = [](fuse_req_t r, fuse_ino_t) { Run(r, StatFilesystem); };
+  ops.statfs = [](fuse_req_t r, fuse_ino_t) { RunPatiently(r, StatFilesystem); };
 }
 
 // There is no copy_file_range: the kernel then copies with reads and writes.
 void AddFileOperations(fuse_lowlevel_ops& ops) {
   ops.open = [](fuse_req_t r, fuse_ino_t id, File file) {
-    Run(r, Open, id, *file);
+    RunPatiently(r, Open, id, *file);
   };
   ops.release = [](fuse_req_t r, fuse_ino_t, File file) {
     Release(ContextOf(r), file->fh);
@@ -186,12 +226,12 @@ void AddFileOperations(fuse_lowlevel_ops& ops) {
 
 void AddLockOperations(fuse_lowlevel_ops& ops) {
   ops.getlk = [](fuse_req_t r, fuse_ino_t id, File file, struct flock* lock) {
-    Run(r, TestLock, id, *file, *lock);
+    RunPatiently(r, TestLock, id, *file, *lock);
   };
   ops.setlk = [](fuse_req_t r, fuse_ino_t id, File file, struct flock* lock,
-                 int wait) { Run(r, SetLock, id, *file, *lock, wait != 0); };
+                 int wait) { RunPatiently(r, SetLock, id, *file, *lock, wait != 0); };
   ops.flock = [](fuse_req_t r, fuse_ino_t id, File file, int how) {
-    Run(r, Flock, id, *file, how);
+    RunPatiently(r, Flock, id, *file, how);
   };
 }
 

@@ -72,6 +72,16 @@ void CachedInode::DiscardUnprotected() {
   }
 }
 
+void CachedInode::Restart() {
+  for (proto::Time* time :
+       {record.mutable_atime(), record.mutable_mtime(), record.mutable_ctime()}) {
+    time->Clear();
+  }
+  atime_pending = mtime_pending = alone = false;
+  last_operation = last_change = 0;
+  if (file_) file_->last_shrink = 0;
+}
+
 void CachedInode::Shrink() {
   const TokenSet used = in_use();
   if (!used.Has(kAttr)) xattrs.reset();

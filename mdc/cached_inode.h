@@ -49,6 +49,7 @@ struct FileState {
   // The last operation that hid data in blocks which the file kept.
   uint64_t last_shrink = 0;
   uint64_t failures = 0;
+  uint64_t revocations = 0;  // Failures that came of the node being fenced.
   Signal round_ended;
 
   uint64_t direct_writes_begun = 0;
@@ -82,6 +83,8 @@ class CachedInode final : public tokens::TokenClient {
   void Adopt(const proto::Grant& grant, Instant now);
   // Discards what the tokens that are gone protected.
   void DiscardUnprotected();
+  // After a failure, when it owns no token: forgets all that it was told.
+  void Restart();
   // Discards what can be fetched again, if no operation is relying on it.
   void Shrink();
   // An estimate of the memory that it takes, apart from dirty data.

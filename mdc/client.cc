@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/deadline.h"
+
 namespace covey::mdc {
 namespace {
 
@@ -10,18 +12,24 @@ using tokens::Read;
 using tokens::Write;
 
 constexpr uint64_t kMaxDirtyBytes = 64 * kMiB;
+// All is durable by then, and the next server needs no goodbye.
+constexpr Duration kGoodbyePatience = 5s;
 
 uint64_t DirtyBytes(const ClientOptions& options) {
   return std::min(options.cache_bytes / 4, kMaxDirtyBytes);
 }
 
+Task<Status> StatusOf(Future<StatusOr<proto::Reply>> reply) {
+  co_return (co_await reply).status();
+}
+
 }  // namespace
 
 Client::Client(Runtime runtime, volume::Volume& volume,
-               std::unique_ptr<Channel> channel, UpperCache& upper,
+               cms::Lease& lease, UpperCache& upper,
                const ClientOptions& options)
-    : upper_(upper),
-      link_(runtime.executor, std::move(channel), options.hello, *this),
+    : executor_(runtime.executor), upper_(upper),
+      link_(runtime.executor, lease, options.hello, *this),
       disk_(runtime.executor, volume, link_),
       log_(runtime.executor, link_, disk_),
       space_(link_, log_),
@@ -117,6 +125,7 @@ Task<StatusOr<proto::Description>> Client::Describe(InodeId id) {
 }
 
 Task<Status> Client::Leave() {
+  leaving_ = true;
   Status status = co_await SyncAll();
   if (link_.status().ok()) status.Update(co_await SayGoodbye());
   co_await WaitUntilStopped();
@@ -124,7 +133,7 @@ Task<Status> Client::Leave() {
 }
 
 Task<> Client::WaitUntilStopped() {
-  while (!stopped_) co_await stopping_.Wait();
+  while (!stopped_) co_await changed_.Wait();
 }
 
 void Client::OnMessage(const proto::ServerMessage& message) {
@@ -162,7 +171,17 @@ void Client::OnFailure() {
   (void)Start(scope_, SayGoodbye());
 }
 
+void Client::Describe(proto::ClientManifest& manifest) {
+  cache_.Describe(manifest);
+  locks_.Describe(manifest);
+  upper_.DescribeLeases(manifest);
+  space_.Describe(manifest);
+  log_.Describe(manifest);
+}
+
 Task<> Client::Answer(proto::Question question) {
+  // Each server numbers its own questions.
+  const std::optional<uint64_t> asker = handle()->epoch();
   const bool about_space =
       question.has_report_space() || question.has_return_space();
   if (question.has_revoke_names()) {
@@ -177,6 +196,7 @@ Task<> Client::Answer(proto::Question question) {
   if (about_space || question.has_send_log()) {
     (co_await log_.WaitUntilSent(log_.last())).IgnoreError();
   }
+  if (handle()->epoch() != asker) co_return;
   proto::ClientMessage message;
   message.mutable_answer()->set_id(question.id());
   message.mutable_answer()->set_spare_blocks(space_.spare_blocks());
@@ -185,9 +205,10 @@ Task<> Client::Answer(proto::Question question) {
 
 Task<Status> Client::SayGoodbye() {
   co_await disk_.WaitUntilIdle();
-  const Status status = (co_await link_.SayGoodbye()).status();
+  const Status status = co_await Within(executor_, kGoodbyePatience,
+                                        StatusOf(link_.SayGoodbye()), OkStatus());
   stopped_ = true;
-  stopping_.NotifyAll();
+  changed_.NotifyAll();
   co_return status;
 }
 

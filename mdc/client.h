@@ -19,12 +19,17 @@ struct ClientOptions {
 // One mount's view of a filesystem. It wires the parts together, and has the
 // calls that concern several of them.
 //
-// After a failure of its server or its disk every call gives EIO.
+// While it has no server, or its node no lease, calls wait. After a failure of
+// the filesystem or the disk every call gives EIO.
 class Client final : private ServerLink::Listener {
  public:
-  Client(Runtime runtime, volume::Volume& volume,
-         std::unique_ptr<Channel> channel, UpperCache& upper,
-         const ClientOptions& options);
+  Client(Runtime runtime, volume::Volume& volume, cms::Lease& lease,
+         UpperCache& upper, const ClientOptions& options);
+
+  // By which it is given its servers. Restart makes another.
+  const std::shared_ptr<corpse::ClientHandle>& handle() const {
+    return link_.handle();
+  }
 
   InodeCache& cache() { return cache_; }
   Names& names() { return names_; }
@@ -51,22 +56,42 @@ class Client final : private ServerLink::Listener {
 
   // Syncs, and gives everything back. Requires: no call is under way.
   Task<Status> Leave();
-  // Gives up what is not durable, as if the server had failed.
-  void Fail(const Status& why) { link_.Fail(why); }
+  // Gives up what is not durable, for good.
+  void Fail(const Status& why);
   // Returns once it has failed or left, and has no I/O under way.
-  Task<> WaitUntilStopped();
+  Task<> WaitUntilStopped() override;
+
+  // The node has lost its place in the cluster, and with it all that is not
+  // durable. Calls fail until Restart.
+  void Revoke(const Status& why);
+  bool revoked() const { return revoked_; }
+  // Returns once it holds nothing, and may Restart.
+  Task<> WaitUntilEmpty();
+  // Does nothing unless it is revoked().
+  void Restart(const proto::Hello& hello);
+  // Ends with the client's status, or with EINTR.
+  Task<Status> WaitWhileRevoked(Cancellation* cancellation);
+  // How often changes have been lost that way.
+  uint64_t revocations() const { return revocations_; }
 
   proto::Time Now() const { return metadata_.Now(); }
   const Status& status() const { return link_.status(); }
-  const std::set<InodeId>& lost_files() const { return writeback_.lost(); }
+  // The first few that have lost changes, by path if that is known.
+  std::vector<std::string> LostFiles() const;
   uint64_t messages_sent() const { return link_.messages_sent(); }
 
  private:
   void OnMessage(const proto::ServerMessage& message) override;
+  void OnReply(const proto::Call& call, const Status& status) override {
+    locks_.OnReply(call, status);
+  }
   void OnFailure() override;
+  void Describe(proto::ClientManifest& manifest) override;
   Task<> Answer(proto::Question question);
   Task<Status> SayGoodbye();
+  std::string NameOf(InodeId id) const;
 
+  Executor& executor_;
   UpperCache& upper_;
   ServerLink link_;
   DataDisk disk_;
@@ -81,8 +106,14 @@ class Client final : private ServerLink::Listener {
   FileWriter writer_;
   DirectWriter direct_writer_;
   Locks locks_;
+  bool leaving_ = false;
   bool stopped_ = false;
-  Signal stopping_;
+  bool revoked_ = false;
+  uint64_t revocations_ = 0;
+  // Those that had something to lose, with how often they had failed before.
+  std::vector<std::pair<InodePtr, uint64_t>> at_risk_;
+  std::map<InodeId, std::string> paths_;  // Of files that have lost changes.
+  Signal changed_;
   Scope scope_;
 };
 

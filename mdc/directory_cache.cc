@@ -36,6 +36,10 @@ std::vector<NamedEntry> DirectoryCache::List(uint64_t begin, size_t most,
   return entries;
 }
 
+void DirectoryCache::ForEach(absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit) const {
+  for (const auto& [cookie, name] : cookies_) visit(*name, names_.at(*name).inode);
+}
+
 void DirectoryCache::Set(std::string_view name, const model::Entry& entry) {
   const auto [it, is_new] = names_.try_emplace(Key(name));
   if (is_new) bytes_ += CostOf(name);

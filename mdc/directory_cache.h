@@ -8,6 +8,7 @@
 #include "absl/container/btree_map.h"
 #include "absl/container/flat_hash_set.h"
 #include "absl/container/node_hash_map.h"
+#include "absl/functional/function_ref.h"
 #include "base/range_set.h"
 #include "base/runtime.h"
 #include "model/view.h"
@@ -29,6 +30,8 @@ class DirectoryCache {
   // listing goes on, which is `begin` if that part is not known.
   std::vector<NamedEntry> List(uint64_t begin, size_t most,
                                uint64_t& next) const;
+
+  void ForEach(absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit) const;
 
   // A change made here.
   void Set(std::string_view name, const model::Entry& entry);

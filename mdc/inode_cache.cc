@@ -35,6 +35,9 @@ Task<StatusOr<Held>> InodeCache::Acquire(InodeId id, TokenSet needs,
   needs = needs | tokens::Read(kExist);
   Trim();
   while (true) {
+    if (!link_.leased()) {
+      CO_RETURN_IF_ERROR(co_await link_.WaitForLease(cancellation));
+    }
     CO_RETURN_IF_ERROR(link_.status());
     InodePtr inode = FindOrAdd(id);
     // One that is always in use never comes up for eviction.
@@ -55,6 +58,7 @@ Task<StatusOr<Held>> InodeCache::Acquire(InodeId id, TokenSet needs,
     const Cancellation::Watch watch(cancellation,
                                     [&inode] { inode->Interrupt(); });
     tokens::Hold hold = co_await inode->WaitToHold(needs, wants);
+    CO_RETURN_IF_ERROR(link_.status());
     if (hold.tokens() == needs) co_return Held{inode, std::move(hold)};
     // The wait was interrupted, perhaps for the sake of another waiter.
     CO_RETURN_IF_ERROR(inode->refusal);
@@ -212,12 +216,48 @@ void InodeCache::OnRefusal(const proto::Refusal& refusal) {
 }
 
 void InodeCache::OnFailure() {
-  std::vector<InodePtr> inodes;
-  for (CachedInode* inode : by_use_) inodes.push_back(inode->shared());
-  for (const InodePtr& inode : inodes) {
+  for (const InodePtr& inode : All()) {
     inode->Interrupt();
+    inode->OnRequestsLost();
     Recall(*inode, {});
   }
+}
+
+Task<> InodeCache::WaitUntilEmpty() {
+  for (const InodePtr& inode : All()) {
+    while (!inode->owned().empty()) co_await returned_.Wait();
+  }
+}
+
+void InodeCache::Restart() {
+  orphans_.clear();
+  for (const InodePtr& inode : All()) {
+    inode->Restart();
+    if (inode->opens > 0) (void)Start(scope_, Acquire(inode->id, {}));
+    RemoveIfEmpty(*inode);
+  }
+}
+
+void InodeCache::Describe(proto::ClientManifest& manifest) {
+  std::vector<InodePtr> waiting;
+  for (CachedInode* inode : by_use_) {
+    if (inode->waiting()) waiting.push_back(inode->shared());
+    if (inode->owned().empty()) continue;
+    manifest.add_inodes(inode->id);
+    manifest.add_tokens(inode->owned().bits());
+    if (inode->alone) manifest.add_alone(inode->id);
+  }
+  for (const InodePtr& inode : waiting) {
+    inode->OnRequestsLost();
+    RemoveIfEmpty(*inode);
+  }
+}
+
+std::vector<InodePtr> InodeCache::All() const {
+  std::vector<InodePtr> inodes;
+  inodes.reserve(by_use_.size());
+  for (CachedInode* inode : by_use_) inodes.push_back(inode->shared());
+  return inodes;
 }
 
 void InodeCache::ForEach(

@@ -63,6 +63,13 @@ class InodeCache final : private CachedInode::Owner {
   void OnRefusal(const proto::Refusal& refusal);
   // Ends every wait, and has the upper cache drop everything.
   void OnFailure();
+  // After a failure: returns once no token is in use, and nothing is dirty.
+  Task<> WaitUntilEmpty();
+  // Then, with the link restarted: claims the open files again.
+  void Restart();
+  // Adds the tokens, and makes every request again that has had no answer.
+  void Describe(proto::ClientManifest& manifest);
+  std::vector<InodePtr> All() const;
 
   uint64_t recalls() const { return recalls_; }
   void ForEach(absl::FunctionRef<void(const CachedInode&)> visit) const;

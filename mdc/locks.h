@@ -2,16 +2,19 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <tuple>
 
 #include "base/cancellation.h"
+#include "base/range_set.h"
 #include "mdc/server_link.h"
 #include "model/limits.h"
 
 namespace covey::mdc {
 
-// fcntl and flock locks. The server keeps them; this remembers only who may
-// have one, so that closing a file that has none costs nothing.
+// fcntl and flock locks. The server decides them. This remembers what it has
+// granted, for the next server, and so that closing a file that has none costs
+// nothing.
 class Locks {
  public:
   explicit Locks(ServerLink& link) : link_(link) {}
@@ -29,7 +32,21 @@ class Locks {
   // Every other kind of lock goes with the open file.
   void DropHandle(model::InodeId id, uint64_t handle);
 
+ void OnReply(const proto::Call& call, const Status& status);
+  void Describe(proto::ClientManifest& manifest) const;
+
+  // After a failure: all locks are gone.
+  void Restart();
+  // Whether a lock that was set through that open file has gone that way.
+  bool HasLost(uint64_t handle) const { return bereft_.contains(handle); }
+
  private:
+  struct Granted {
+    RangeSet read;
+    RangeSet write;
+    uint32_t pid = 0;
+  };
+
   // The inode, whether it is flock, and the owner.
   using Key = std::tuple<model::InodeId, bool, uint64_t>;
 
@@ -37,6 +54,8 @@ class Locks {
 
   ServerLink& link_;
   std::map<Key, uint64_t> handles_;  // Through which each owner last locked.
+  std::map<Key, Granted> granted_;
+  std::set<uint64_t> bereft_;
 };
 
 }  // namespace covey::mdc

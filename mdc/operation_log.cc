@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "model/extent.h"
+
 namespace covey::mdc {
 namespace {
 
@@ -61,7 +63,8 @@ Task<Status> OperationLog::MakeDurable(uint64_t number) {
 
 void OperationLog::OnProgress(const proto::Progress& progress) {
   applied_ = std::min(progress.applied(), sent_);
-  durable_ = std::min(progress.durable(), sent_);
+  durable_ = std::max(durable_, std::min(progress.durable(), sent_));
+  while (undurable_.size() > sent_ - durable_) undurable_.pop_front();
   progress_.NotifyAll();
   while (!awaiting_durable_.empty() &&
          awaiting_durable_.begin()->first <= durable_) {
@@ -74,6 +77,32 @@ void OperationLog::OnFailure() {
   for (const auto& [number, promise] : std::exchange(awaiting_durable_, {})) {
     promise.Set({});
   }
+}
+
+void OperationLog::Describe(proto::ClientManifest& manifest) const {
+  manifest.set_durable(durable_);
+  for (const Pending& pending : undurable_) {
+    *manifest.add_operations() = pending.message.operation();
+  }
+  RangeSet created;
+  for (const auto* queue : {&undurable_, &unsent_}) {
+    for (const Pending& pending : *queue) {
+      const uint64_t inode = pending.message.operation().create().inode();
+      if (inode != 0) created.Add({inode, inode + 1});
+    }
+  }
+  for (const Range numbers : created.ranges()) {
+    *manifest.add_inode_numbers() = model::ToProto(numbers);
+  }
+}
+
+void OperationLog::Restart() {
+  scope_.Cancel();
+  timer_.Cancel();
+  unsent_.clear();
+  undurable_.clear();
+  last_ = to_send_ = sent_ = applied_ = 0;
+  to_commit_ = commit_asked_ = durable_ = 0;
 }
 
 void OperationLog::SendThrough(uint64_t number) {
@@ -102,7 +131,7 @@ Task<> OperationLog::Send() {
       break;
     }
     for (; sent_ < through; sent_++, unsent_.pop_front()) {
-      link_.Send(unsent_.front().message);
+      link_.Send(undurable_.emplace_back(std::move(unsent_.front())).message);
     }
     progress_.NotifyAll();
   }

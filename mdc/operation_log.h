@@ -24,6 +24,7 @@ class OperationLog {
   // stable media before the server hears of it.
   uint64_t Append(proto::Operation operation, bool after_data);
   uint64_t last() const { return last_; }
+  uint64_t durable() const { return durable_; }
 
   // Keeps a client from running far ahead of its server.
   Task<Status> WaitForRoom();
@@ -36,6 +37,10 @@ class OperationLog {
 
   void OnProgress(const proto::Progress& progress);
   void OnFailure();
+  // Adds the operations that a new server must replay.
+  void Describe(proto::ClientManifest& manifest) const;
+  // After a failure: forgets them all, and starts again from 1.
+  void Restart();
 
  private:
   struct Pending {
@@ -49,6 +54,7 @@ class OperationLog {
   ServerLink& link_;
   DataDisk& disk_;
   std::deque<Pending> unsent_;
+  std::deque<Pending> undurable_;  // Those that have been sent.
   // Each is the number of the last operation to have got so far.
   uint64_t last_ = 0;
   uint64_t to_send_ = 0;

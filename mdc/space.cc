@@ -119,4 +119,16 @@ void Space::ReturnSpare() {
   }
 }
 
+void Space::Describe(proto::ClientManifest& manifest) const {
+  if (!inodes_.empty()) *manifest.add_inode_numbers() = model::ToProto(inodes_);
+}
+
+void Space::Restart() {
+  COVEY_CHECK(reserved_ == 0);
+  granted_ = {};
+  next_grant_blocks_ = kFirstGrantBlocks;
+  inodes_ = {};
+  credit_bytes_ = 0;
+}
+
 }  // namespace covey::mdc

@@ -53,6 +53,11 @@ class Space {
   // Gives the server what nobody here has reserved or is waiting for.
   void ReturnSpare();
 
+  // The store has the rest.
+  void Describe(proto::ClientManifest& manifest) const;
+  // After a failure: forgets every grant. Requires: nothing is reserved.
+  void Restart();
+
  private:
   static constexpr uint64_t kFirstGrantBlocks = BlocksFor(4 * kMiB);
   static constexpr uint64_t kLargestGrantBlocks = BlocksFor(512 * kMiB);

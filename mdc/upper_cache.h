@@ -20,6 +20,8 @@ class UpperCache {
 
   // The names that it may go on using after the directory's token has gone.
   virtual std::optional<proto::NameLeases> LeasesIn(model::InodeId id) = 0;
+  // Those of every directory, for a new server.
+  virtual void DescribeLeases(proto::ClientManifest& manifest) = 0;
   // Returns once it uses none of `names`.
   virtual Task<> RevokeNames(proto::Names names) = 0;
   // Another client has moved a directory to another parent.

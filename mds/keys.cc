@@ -59,6 +59,7 @@ std::optional<ParsedKey> ParseKey(std::string_view key) {
     case Table::kListing:
     case Table::kExtent:
     case Table::kGranted:
+    case Table::kResult:
       whole = TakeNumber(key, parsed.id) && TakeNumber(key, parsed.number) &&
               key.empty();
       break;

@@ -21,6 +21,7 @@ enum class Table : char {
   kFree = 'F',        // The block after its last: Run.
   kGranted = 'G',     // Client, the block after its last: Run.
   kClient = 'C',      // Client: ClientRecord.
+  kResult = 'R',      // Client, call: CallResult.
 };
 
 std::string Key(Table table);

@@ -89,15 +89,6 @@ Status Ledger::LoadTables(Records& records) {
   return OkStatus();
 }
 
-ClientId Ledger::AddClient(Batch& batch) {
-  const ClientId client = std::max<ClientId>(superblock_.next_client(), 1);
-  superblock_.set_next_client(client + 1);
-  PutSuperblock(batch);
-  batch.Put(Key(Table::kClient, client), "");
-  GrantsOf(client);
-  return client;
-}
-
 void Ledger::RemoveClient(ClientId client, Batch& batch) {
   RunTable& grants = GrantsOf(client);
   for (const Range run : grants.blocks().ranges()) {
@@ -166,10 +157,21 @@ Status Ledger::CheckNotFree(const RangeSet& blocks) const {
 }
 
 void Ledger::OnDurable(uint64_t batch) {
-  for (; !pending_.empty() && pending_.front().batch <= batch;
+  durable_ = batch;
+  for (; !held_ && !pending_.empty() && pending_.front().batch <= batch;
        pending_.pop_front()) {
     pool_->Give(pending_.front().blocks);
   }
+}
+
+void Ledger::HoldFrees(bool hold) {
+  held_ = hold;
+  OnDurable(durable_);
+  released_.NotifyAll();
+}
+
+Task<> Ledger::WaitWhileHeld() {
+  while (held_) co_await released_.Wait();
 }
 
 Ledger::RunTable& Ledger::GrantsOf(ClientId client) {

@@ -13,8 +13,8 @@ namespace covey::mds {
 
 using tokens::ClientId;
 
-// Accounts for what the filesystem hands out: blocks, inode numbers and client
-// numbers. Each block is free, granted to one client, or in one file.
+// Accounts for what the filesystem hands out: blocks and inode numbers.
+// Each block is free, granted to one client, or in one file.
 //
 // Each call changes the memory at once and adds the same change to `batch`,
 // which must be the next that the journal applies.
@@ -24,7 +24,7 @@ class Ledger {
                                                 const Journal& journal,
                                                 uint64_t volume_blocks);
 
-  ClientId AddClient(Batch& batch);
+  void AddClient(ClientId client) { GrantsOf(client); }
   // Frees its grants. Requires: it has no I/O under way.
   void RemoveClient(ClientId client, Batch& batch);
   std::vector<ClientId> clients() const;
@@ -41,6 +41,9 @@ class Ledger {
   Status Free(const RangeSet& blocks, Batch& batch);
   Status CheckNotFree(const RangeSet& blocks) const;
   void OnDurable(uint64_t batch);
+  // While this is set, freed blocks stay out of the pool even if durable.
+  void HoldFrees(bool hold);
+  Task<> WaitWhileHeld();
 
   uint64_t pool_blocks() const { return pool_->total_blocks(); }
   bool has_pending_frees() const { return !pending_.empty(); }
@@ -84,6 +87,9 @@ class Ledger {
   RunTable free_{Key(Table::kFree)};
   std::map<ClientId, RunTable> grants_;
   std::deque<PendingFree> pending_;
+  uint64_t durable_ = 0;
+  bool held_ = false;
+  Signal released_;
   std::shared_ptr<SpacePool> pool_ = std::make_shared<SpacePool>();
 };
 

@@ -76,6 +76,12 @@ void LockService::Cancel(Session& session, uint64_t call) {
   if (table_.Cancel(session.id(), call)) session.Reply(call, PosixError(EINTR));
 }
 
+Status LockService::Restore(const Session& session,
+                            const proto::FileLock& held) {
+  ASSIGN_OR_RETURN(const Lock lock, FromProto(session.id(), held));
+  return Set(held.inode(), lock);
+}
+
 void LockService::Evict(ClientId client) {
   LockTable::Woken woken;
   table_.Evict(client, woken);

@@ -19,6 +19,10 @@ class LockService {
   // Replies itself, once it has the lock or is cancelled.
   void Wait(Session& session, uint64_t call, const proto::FileLock& request);
   void Cancel(Session& session, uint64_t call);
+  // A lock that the client had from an earlier server.
+  Status Restore(const Session& session, const proto::FileLock& held);
+  // Ends its waits, with no reply.
+  void Interrupt(ClientId client) { table_.Interrupt(client); }
   void Evict(ClientId client);
 
   void Describe(model::InodeId id, proto::Description& description) const;

@@ -70,13 +70,19 @@ bool LockTable::Cancel(tokens::ClientId client, uint64_t call) {
   return erased > 0;
 }
 
-void LockTable::Evict(tokens::ClientId client, Woken& woken) {
-  const auto its = [&](const Lock& lock) {
-    return lock.owner.client == client;
-  };
+void LockTable::Interrupt(tokens::ClientId client) {
   for (auto& [id, file] : files_) {
-    std::erase_if(file.held, its);
-    std::erase_if(file.waiting, [&](const Waiter& w) { return its(w.lock); });
+    std::erase_if(file.waiting, [&](const Waiter& waiter) {
+      return waiter.lock.owner.client == client;
+    });
+  }
+}
+
+void LockTable::Evict(tokens::ClientId client, Woken& woken) {
+  Interrupt(client);
+  for (auto& [id, file] : files_) {
+    std::erase_if(file.held,
+                  [&](const Lock& lock) { return lock.owner.client == client; });
     Wake(file, woken);
   }
   std::erase_if(files_, [](const auto& e) { return e.second.held.empty(); });

@@ -48,6 +48,7 @@ class LockTable {
   Status Wait(model::InodeId id, const Waiter& waiter);
   // Returns whether that call was waiting.
   bool Cancel(tokens::ClientId client, uint64_t call);
+  void Interrupt(tokens::ClientId client);
   void Evict(tokens::ClientId client, Woken& woken);
 
   std::vector<Lock> held(model::InodeId id) const;

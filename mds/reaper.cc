@@ -15,14 +15,6 @@ void Reaper::Add(InodeId orphan) {
   if (scope_.empty()) scope_.Spawn(Work());
 }
 
-Status Reaper::AddAll() {
-  return records_.Scan(Key(Table::kOrphan),
-                       [&](const ParsedKey& key, std::string_view) {
-                         Add(key.id);
-                         return true;
-                       });
-}
-
 Task<> Reaper::Drain() {
   const std::set<InodeId> awaited = orphans_;
   for (const InodeId id : awaited) {

@@ -12,8 +12,7 @@ Server::Services::Services(Server& server, std::unique_ptr<Ledger> loaded)
       reaper(server.runtime_.executor, server.records_, *ledger,
              server.journal_),
       tokens(server.sessions_, server.records_, server.leases_, reaper),
-      space(server.sessions_, server.store_, *ledger, server.journal_, reaper,
-            tokens) {}
+      space(server.sessions_, server.store_, *ledger, server.journal_, reaper, tokens, server.results_) {}
 
 Server::Server(Runtime runtime, Store& store, Callback on_change)
     : runtime_(runtime),
@@ -23,47 +22,61 @@ Server::Server(Runtime runtime, Store& store, Callback on_change)
       journal_(runtime.executor, store, *this),
       leases_(runtime, sessions_),
       locks_(sessions_),
+ hold_timer_(runtime.executor),
       scope_(runtime.executor) {}
 
 StatusOr<std::unique_ptr<Server>> Server::Open(Runtime runtime, Store& store,
                                                uint64_t volume_blocks,
-                                               Callback on_change) {
+                                               const Legacy& legacy, Callback on_change) {
   std::unique_ptr<Server> server(
       new Server(runtime, store, std::move(on_change)));
   ASSIGN_OR_RETURN(auto ledger, Ledger::Load(server->records_, store,
                                              server->journal_, volume_blocks));
   RETURN_IF_ERROR(server->records_.GetInode(model::kRootInode).status());
   server->services_ = std::make_unique<Services>(*server, std::move(ledger));
-  for (const ClientId client : server->services_->ledger->clients()) {
-    RETURN_IF_ERROR(server->Release(client));
-  }
-  RETURN_IF_ERROR(server->services_->reaper.AddAll());
+  server->HoldFrees(legacy.hold);
+  RETURN_IF_ERROR(server->Reconstruct(legacy.manifests));
   return server;
 }
 
 void Server::Accept(std::unique_ptr<Channel> channel) {
-  const auto session =
+  if (!error_.ok()) return;
+  const uint64_t connection = ++last_connection_;
+  const SessionPtr& session = connected_[connection] =
       std::make_shared<Session>(runtime_.executor, std::move(channel));
-  Session* const key = session.get();
-  connected_[key] = session;
-  session->Start({.on_message =
-                      [this, key](const std::string& bytes) {
-                        OnMessage(SessionPtr(connected_.at(key)), bytes);
-                      },
-                  .on_close =
-                      [this, key](const Status&) {
-                        OnClose(SessionPtr(connected_.at(key)));
-                      }});
-  if (!error_.ok()) session->Break(error_);
+  session->Start(
+      {.on_message =
+           [this, connection](const std::string& bytes) {
+             OnMessage(connection, bytes);
+           },
+       .on_close =
+           [this, connection](const Status&) {
+             OnClose(SessionPtr(connected_.at(connection)));
+           }});
+}
+
+void Server::Freeze(ClientId client) {
+  const auto it = sessions_.find(client);
+  if (it != sessions_.end() && it->second->state() != Session::State::kLost) {
+    OnClose(it->second);
+  }
 }
 
 void Server::Evict(ClientId client) {
-  const auto it = sessions_.find(client);
-  if (it == sessions_.end()) return;
-  const SessionPtr session = it->second;
-  session->Close(Session::State::kGone);
-  connected_.erase(session.get());
+  if (!sessions_.contains(client)) return;
+  Freeze(client);
   Release(client).IgnoreError();  // OnStoreError has it.
+}
+
+void Server::HoldFrees(Duration time) {
+  if (time <= hold()) return;
+  hold_until_ = runtime_.clock.Now() + time;
+  services_->ledger->HoldFrees(true);
+  hold_timer_.Start(time, [this] { services_->ledger->HoldFrees(false); });
+}
+
+Duration Server::hold() const {
+  return std::max<Duration>(hold_until_ - runtime_.clock.Now(), 0s);
 }
 
 Task<Status> Server::Drain() {
@@ -91,11 +104,14 @@ void Server::OnStoreError(const Status& error) {
   error_ = Annotate(error, "the metadata store failed");
   LogError("%s", error_.message());
   store_.Abandon();
-  for (const auto& [key, session] : connected_) session->Break(error_);
+  for (const auto& [connection, session] : connected_) {
+    session->Close(Session::State::kLost);
+  }
   on_change_();
 }
 
-void Server::OnMessage(const SessionPtr& session, const std::string& bytes) {
+void Server::OnMessage(uint64_t connection, const std::string& bytes) {
+  const SessionPtr session = connected_.at(connection);
   proto::ClientMessage message;
   const bool parsed = message.ParseFromString(bytes);
   if (parsed && message.call().has_goodbye()) {
@@ -103,27 +119,26 @@ void Server::OnMessage(const SessionPtr& session, const std::string& bytes) {
     return;
   }
   const bool is_new = session->state() == Session::State::kNew;
-  if (!error_.ok() || !(is_new || session->active())) return;
+  if (!is_new && !session->active()) return;
 
   Status status = PosixError(EPROTO, "a malformed message");
   if (parsed && is_new == message.has_hello()) {
-    status = Dispatch(session, message);
+    status = is_new ? Welcome(connected_.at(connection), message.hello())
+                    : Dispatch(session, message);
   }
-  if (status.ok() || !error_.ok()) return;
-  // The client has told its programs that this succeeded, and built on it.
-  status = Annotate(status, "the server refused a change");
-  LogError("node %s: %s", session->hello().node(), status.message());
-  session->Break(status);
+  if (!status.ok() && error_.ok()) Refuse(*session, status);
 }
 
 void Server::OnClose(const SessionPtr& session) {
-  connected_.erase(session.get());
-  if (!sessions_.contains(session->id())) {
-    session->Close(Session::State::kGone);
-    return;
+  const bool holds = sessions_.contains(session->id());
+  session->Close(holds ? Session::State::kLost : Session::State::kGone);
+  if (holds) {
+    services_->tokens.Interrupt(session->id());
+    locks_.Interrupt(session->id());
+    on_change_();
   }
-  session->Close(Session::State::kLost);
-  on_change_();
+  std::erase_if(connected_,
+                [&](const auto& entry) { return entry.second == session; });
 }
 
 Status Server::Dispatch(const SessionPtr& session,
@@ -131,13 +146,8 @@ Status Server::Dispatch(const SessionPtr& session,
   using Message = proto::ClientMessage;
   TokenService& tokens = services_->tokens;
   switch (message.kind_case()) {
-    case Message::kHello:
-      return Welcome(session, message.hello());
     case Message::kOperation:
-      if (message.operation().number() != session->applied() + 1) {
-        return PosixError(EPROTO, "an operation out of order");
-      }
-      return Apply(*session, message.operation());
+      return ApplyNext(*session, message.operation());
     case Message::kCommit:
       journal_.Hurry();
       break;
@@ -159,33 +169,67 @@ Status Server::Dispatch(const SessionPtr& session,
     case Message::kAnswer:
       session->OnAnswer(message.answer());
       break;
+    case Message::kHello:
     case Message::KIND_NOT_SET:
       return PosixError(EPROTO, "a message of an unknown kind");
   }
   return OkStatus();
 }
 
-Status Server::Welcome(const SessionPtr& session, const proto::Hello& hello) {
-  Batch batch;
-  session->Activate(services_->ledger->AddClient(batch), hello);
-  sessions_[session->id()] = session;
+Status Server::Welcome(SessionPtr& session, const proto::Hello& hello) {
+  const auto restored = sessions_.find(hello.client());
+  if (restored == sessions_.end() || !restored->second->awaits_channel()) {
+    return Admit(session, hello, {});
+  }
+  restored->second->TakeChannel(*session);
+  session = restored->second;
+  return OkStatus();
+}
+
+Status Server::Admit(const SessionPtr& session, const proto::Hello& hello,
+                     const proto::ClientRecord& record) {
+  const ClientId id = hello.client();
+  if (id == 0 || id > INT64_MAX || sessions_.contains(id)) {
+    return PosixError(EPROTO, "a client with a bad number");
+  }
+  session->Activate(hello, record.last_operation());
+  sessions_[id] = session;
+  services_->ledger->AddClient(id);
   on_change_();
+  Batch batch;
+  batch.Put(Key(Table::kClient, id), record.SerializeAsString());
   return journal_.Apply(batch);
 }
 
-Status Server::Apply(Session& session, const proto::Operation& operation) {
+// The client has told its programs that this succeeded, and built on it.
+void Server::Refuse(Session& session, const Status& why) {
+  const Status status = Annotate(why, "the server refused a change");
+  LogError("node %s: %s", session.hello().node(), status.message());
+  session.Break(status);
+}
+
+Status Server::ApplyNext(Session& session, const proto::Operation& operation) {
+  if (operation.number() != session.applied() + 1) {
+    return PosixError(EPROTO, "an operation out of order");
+  }
+  RETURN_IF_ERROR(Apply(session, operation, [&](Batch& batch) {
+    proto::ClientRecord progress;
+    progress.set_last_operation(operation.number());
+    batch.Put(Key(Table::kClient, session.id()), progress.SerializeAsString());
+  }));
+  session.OnApplied(journal_.applied());
+  return OkStatus();
+}
+
+Status Server::Apply(Session& session, const proto::Operation& operation,
+                     absl::FunctionRef<void(Batch&)> amend) {
   Transaction transaction(records_, *services_->ledger, session.id(),
                           session.inodes());
   RETURN_IF_ERROR(model::Apply(operation, transaction));
   ASSIGN_OR_RETURN(Batch batch, transaction.Finish());
-  if (operation.number() != 0) {
-    proto::ClientRecord progress;
-    progress.set_last_operation(operation.number());
-    batch.Put(Key(Table::kClient, session.id()), progress.SerializeAsString());
-  }
+  amend(batch);
   RETURN_IF_ERROR(journal_.Apply(batch));
 
-  if (operation.number() != 0) session.OnApplied(journal_.applied());
   if (const auto id = transaction.created()) {
     session.inodes().Remove({0, *id + 1});  // Clients use them in order.
     services_->tokens.OnCreated(session.id(), *id);
@@ -194,10 +238,15 @@ Status Server::Apply(Session& session, const proto::Operation& operation) {
   return OkStatus();
 }
 
-Status Server::Release(ClientId client) {
+Status Server::Forget(ClientId client) {
   Batch batch;
   services_->ledger->RemoveClient(client, batch);
-  Status status = journal_.Apply(batch);
+  results_.RemoveClient(client, batch);
+  return journal_.Apply(batch);
+}
+
+Status Server::Release(ClientId client) {
+  Status status = Forget(client);
   sessions_.erase(client);
   locks_.Evict(client);
   // Others may see its last changes only once they are durable.

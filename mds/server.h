@@ -2,8 +2,10 @@
 
 #include <map>
 #include <memory>
+#include <span>
 #include <vector>
 
+#include "mds/call_results.h"
 #include "mds/journal.h"
 #include "mds/lease_table.h"
 #include "mds/ledger.h"
@@ -26,22 +28,37 @@ class Server final : private Journal::Listener {
     bool lost = false;  // It keeps all that it holds, until Evict.
   };
 
-  // Frees what earlier clients left. `on_change` is called when clients() or
-  // error() changes, and must not destroy the server.
-  // Requires: none of those earlier clients can still write to the disk.
+  // What it takes over from the server before it.
+  struct Legacy {
+    std::span<const proto::ClientManifest> manifests;
+    Duration hold = {};  // As HoldFrees.
+  };
+
+  // Rebuilds what the clients with manifests hold, replays what they have done
+  // that is not in the store, and frees what all others left. Await Commit
+  // before any Accept. `on_change` is called when clients() or error() changes,
+  // and must not destroy the server.
+  // Requires: none of those others can still write to the disk.
   static StatusOr<std::unique_ptr<Server>> Open(
       Runtime runtime, Store& store, uint64_t volume_blocks,
-      Callback on_change = [] {});
+      const Legacy& legacy, Callback on_change = [] {});
 
   void Accept(std::unique_ptr<Channel> channel);
+  // Stops listening to a client, and ends its waits. It is lost from then on.
+  void Freeze(ClientId client);
   // Gives away a lost client's tokens, locks and space.
   // Requires: it is proven unable to write to the disk.
   void Evict(ClientId client);
+  // Reuses no freed block for that long: a fenced node may still be reading it.
+  void HoldFrees(Duration time);
+  Duration hold() const;
+  Task<Status> Commit() { return journal_.Commit(); }
   // Finishes deleting, and makes everything durable.
   Task<Status> Drain();
 
   std::vector<Client> clients() const;
-  // Once the store has failed, the server does nothing more.
+  // Once the store has failed, the server does nothing more. Its clients are not
+  // told, as they can go on with the next server.
   const Status& error() const { return error_; }
 
  private:
@@ -62,14 +79,26 @@ class Server final : private Journal::Listener {
   void OnDurable(uint64_t batch) override;
   void OnStoreError(const Status& error) override;
 
-  void OnMessage(const SessionPtr& session, const std::string& bytes);
+  void OnMessage(uint64_t connection, const std::string& bytes);
   void OnClose(const SessionPtr& session);
   Status Dispatch(const SessionPtr& session,
                   const proto::ClientMessage& message);
-  Status Welcome(const SessionPtr& session, const proto::Hello& hello);
-  // An operation with a number is the next of the client's log.
-  Status Apply(Session& session, const proto::Operation& operation);
+  Status Welcome(SessionPtr& session, const proto::Hello& hello);
+  Status Admit(const SessionPtr& session, const proto::Hello& hello,
+               const proto::ClientRecord& record);
+  static void Refuse(Session& session, const Status& why);
+  // The next operation of the client's log.
+  Status ApplyNext(Session& session, const proto::Operation& operation);
+  // `amend` adds to the operation's batch.
+  Status Apply(Session& session, const proto::Operation& operation,
+               absl::FunctionRef<void(Batch&)> amend);
+  Status Forget(ClientId client);
   Status Release(ClientId client);
+
+  // In server_recovery.cc.
+  Status Reconstruct(std::span<const proto::ClientManifest> manifests);
+  Status Restore(const proto::ClientManifest& manifest);
+  Status Replay(Session& session, const proto::ClientManifest& manifest);
 
   // In server_calls.cc.
   Task<> RequestTokens(SessionPtr session, proto::TokenRequest request);
@@ -78,7 +107,7 @@ class Server final : private Journal::Listener {
                                       const proto::Call& call);
   StatusOr<proto::Reply> Read(const Session& session, const proto::Call& call);
   Task<StatusOr<proto::Reply>> MapShared(Session& session,
-                                         const proto::Call::MapShared& request);
+                                         const proto::Call& call);
   Task<> AnnounceMove(ClientId mover, const proto::Link& move);
   Task<> SayGoodbye(SessionPtr session, uint64_t call);
 
@@ -86,13 +115,17 @@ class Server final : private Journal::Listener {
   Store& store_;
   Callback on_change_;
   Status error_;
-  std::map<Session*, SessionPtr> connected_;
+  uint64_t last_connection_ = 0;
+  std::map<uint64_t, SessionPtr> connected_;
   Sessions sessions_;
   Records records_;
   Journal journal_;
   LeaseTable leases_;
   LockService locks_;
+  CallResults results_;
   std::unique_ptr<Services> services_;
+  Instant hold_until_;
+  Timer hold_timer_;
   Scope scope_;
 };
 

@@ -53,13 +53,13 @@ Task<StatusOr<proto::Reply>> Server::Answer(SessionPtr session,
                                             const Call& call) {
   switch (call.kind_case()) {
     case Call::kGetSpace:
-      co_return co_await services_->space.GetSpace(session, call.get_space());
+      co_return co_await services_->space.GetSpace(session, call);
     case Call::kGetCredit:
       co_return co_await services_->space.GetCredit(session, call.get_credit());
     case Call::kUsage:
       co_return co_await services_->space.GetUsage();
     case Call::kMapShared:
-      co_return co_await MapShared(*session, call.map_shared());
+      co_return co_await MapShared(*session, call);
     case Call::kTestLock:
       co_return co_await locks_.Test(session, call.test_lock());
     case Call::kTryLock:
@@ -128,7 +128,8 @@ StatusOr<proto::Reply> Server::Read(const Session& session, const Call& call) {
 }
 
 Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
-                                               const Call::MapShared& request) {
+                                               const Call& call) {
+  const Call::MapShared& request = call.map_shared();
   TokenService& tokens = services_->tokens;
   const TokenSet needs = tokens::Write(kSize, kExtent);
   if (!tokens.HeldBy(session.id(), request.inode()).Has(kPageDirty)) {
@@ -138,15 +139,20 @@ Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
       co_await tokens.Borrow(request.inode(), needs, session.id(),
                              TokenSet::FromBits(request.lent()) & needs);
   Status status = session.active() ? OkStatus() : PosixError(EIO);
-  for (const proto::Extent& extent : request.extents()) {
-    if (!status.ok()) break;
+  proto::CallResult done = results_.Find(session.id(), call);
+  while (status.ok() && std::cmp_less(done.extents_mapped(), request.extents_size())) {
+    const proto::Extent& extent =
+        request.extents(static_cast<int>(done.extents_mapped()));
+    done.set_extents_mapped(done.extents_mapped() + 1);
     proto::Operation operation;
     proto::Remap& remap = *operation.mutable_remap();
     remap.set_inode(request.inode());
     *remap.mutable_map() = extent;
     remap.set_grow_to_bytes((extent.file_block() + extent.length_blocks()) *
                             kBlockBytes);
-    status = Apply(session, operation);
+    status = Apply(session, operation, [&](Batch& batch) {
+      results_.Put(session.id(), call, done, batch);
+    });
   }
   status.Update(co_await journal_.Commit());
   tokens.Repay(loan);

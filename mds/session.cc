@@ -8,10 +8,20 @@ void Session::Start(Channel::Receiver receiver) {
   channel_->Start(executor_, std::move(receiver));
 }
 
-void Session::Activate(ClientId id, const proto::Hello& hello) {
-  id_ = id;
+void Session::Activate(const proto::Hello& hello, uint64_t applied) {
   hello_ = hello;
   state_ = State::kActive;
+  progress_.set_applied(applied);
+  progress_.set_durable(applied);
+  if (applied > 0) SendProgress();
+}
+
+void Session::TakeChannel(Session& other) {
+  channel_ = std::move(other.channel_);
+  awaits_channel_ = false;
+  for (std::string& bytes : std::exchange(unsent_, {})) {
+    channel_->Send(std::move(bytes));
+  }
 }
 
 void Session::Break(const Status& why) {
@@ -32,10 +42,12 @@ void Session::Close(State state) {
   Retire();
   state_ = state;
   channel_.reset();
+  awaits_channel_ = false;
 }
 
 void Session::Send(const proto::ServerMessage& message) {
   if (channel_) channel_->Send(message.SerializeAsString());
+  if (awaits_channel_) unsent_.push_back(message.SerializeAsString());
 }
 
 void Session::Reply(uint64_t call, StatusOr<proto::Reply> result) {

@@ -28,10 +28,15 @@ class Session {
   };
 
   Session(Executor& executor, std::unique_ptr<Channel> channel)
-      : executor_(executor), channel_(std::move(channel)), timer_(executor) {}
+      : executor_(executor), channel_(std::move(channel)), awaits_channel_(!channel_), timer_(executor) {}
 
   void Start(Channel::Receiver receiver);
-  void Activate(ClientId id, const proto::Hello& hello);
+  // `applied` operations of the client are in the store, and become durable
+  // before any message is delivered. A session that is made from a manifest has
+  // no channel, and keeps its messages until it is given that of `other`.
+  void Activate(const proto::Hello& hello, uint64_t applied);
+  void TakeChannel(Session& other);
+  bool awaits_channel() const { return awaits_channel_; }
   // Tells the client why it cannot go on.
   void Break(const Status& why);
   // The client has said goodbye. It can still be sent the reply.
@@ -52,7 +57,7 @@ class Session {
 
   State state() const { return state_; }
   bool active() const { return state_ == State::kActive; }
-  ClientId id() const { return id_; }
+  ClientId id() const { return hello_.client(); }
   const proto::Hello& hello() const { return hello_; }
   uint64_t applied() const { return progress_.applied(); }
   // Numbers that it was granted and has not used.
@@ -63,8 +68,9 @@ class Session {
 
   Executor& executor_;
   std::unique_ptr<Channel> channel_;
+  bool awaits_channel_;
+  std::vector<std::string> unsent_;
   State state_ = State::kNew;
-  ClientId id_ = 0;
   proto::Hello hello_;
   RangeSet inodes_;
   proto::Progress progress_;

@@ -17,20 +17,26 @@ constexpr Duration kPatience = 5s;
 }  // namespace
 
 Task<StatusOr<proto::Reply>> SpaceService::GetSpace(
-    std::shared_ptr<Session> session, proto::Call::GetSpace request) {
-  const uint64_t least = std::max<uint64_t>(request.least_blocks(), 1);
-  CO_RETURN_IF_ERROR(co_await EnsureSpare(*session, least));
-  const uint64_t length = std::max(
-      least, std::min(request.wanted_blocks(), SpareBlocks() / kShares));
-  Batch batch;
-  proto::Reply reply;
-  for (const Range run :
-       ledger_.Grant(session->id(), length, FloorBlocks(), batch)) {
-    *reply.add_space() = model::ToProto(run);
+    std::shared_ptr<Session> session, proto::Call call) {
+  proto::CallResult result = results_.Find(session->id(), call);
+  if (result.space().empty()) {
+    const proto::Call::GetSpace& request = call.get_space();
+    const uint64_t least = std::max<uint64_t>(request.least_blocks(), 1);
+    CO_RETURN_IF_ERROR(co_await EnsureSpare(*session, least));
+    const uint64_t length = std::max(
+        least, std::min(request.wanted_blocks(), SpareBlocks() / kShares));
+    Batch batch;
+    for (const Range run :
+         ledger_.Grant(session->id(), length, FloorBlocks(), batch)) {
+      *result.add_space() = model::ToProto(run);
+    }
+    if (result.space().empty()) co_return PosixError(ENOSPC);
+    results_.Put(session->id(), call, result, batch);
+    CO_RETURN_IF_ERROR(journal_.Apply(batch));
   }
-  if (reply.space().empty()) co_return PosixError(ENOSPC);
-  CO_RETURN_IF_ERROR(journal_.Apply(batch));
   CO_RETURN_IF_ERROR(co_await journal_.Commit());
+  proto::Reply reply;
+  reply.mutable_space()->Swap(result.mutable_space());
   co_return reply;
 }
 
@@ -87,6 +93,7 @@ Task<Status> SpaceService::EnsureSpare(const Session& session,
     proto::Question question;
     question.mutable_return_space();
     CO_RETURN_IF_ERROR((co_await Collect(question)).status());
+    if (SpareBlocks() < blocks) co_await ledger_.WaitWhileHeld();
   }
   if (!session.active()) co_return PosixError(EIO);
   co_return SpareBlocks() < blocks ? PosixError(ENOSPC) : OkStatus();

@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "mds/call_results.h"
 #include "mds/journal.h"
 #include "mds/ledger.h"
 #include "mds/reaper.h"
@@ -15,17 +16,17 @@ namespace covey::mds {
 class SpaceService {
  public:
   SpaceService(const Sessions& sessions, const Store& store, Ledger& ledger,
-               Journal& journal, Reaper& reaper, const TokenService& tokens)
+               Journal& journal, Reaper& reaper, const TokenService& tokens, CallResults& results)
       : sessions_(sessions),
         store_(store),
         ledger_(ledger),
         journal_(journal),
         reaper_(reaper),
-        tokens_(tokens) {}
+        tokens_(tokens), results_(results) {}
 
   // ENOSPC only if the least that it asks for is not to be had from anyone.
   Task<StatusOr<proto::Reply>> GetSpace(std::shared_ptr<Session> session,
-                                        proto::Call::GetSpace request);
+                                        proto::Call call);
   Task<StatusOr<proto::Reply>> GetCredit(std::shared_ptr<Session> session,
                                          proto::Call::GetCredit request);
   // Counts every change that has returned on any node that answers.
@@ -49,6 +50,7 @@ class SpaceService {
   Journal& journal_;
   Reaper& reaper_;
   const TokenService& tokens_;
+  CallResults& results_;
 };
 
 }  // namespace covey::mds

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "absl/container/flat_hash_set.h"
 #include "model/error.h"
 #include "model/inode.h"
 
@@ -95,20 +96,43 @@ void TokenService::OnCreated(ClientId client, InodeId id) {
 }
 
 void TokenService::OnOrphaned(InodeId id) {
-  orphans_++;
-  Update(id, [](TokenServer& server) { return server.RecallIfUnused(); });
+  Update(id, [&](TokenServer& server) {
+    if (!server.unlinked()) orphans_++;
+    return server.RecallIfUnused();
+  });
+}
+
+void TokenService::Restore(ClientId client,
+                           const proto::ClientManifest& manifest) {
+  const absl::flat_hash_set<InodeId> alone(manifest.alone().begin(),
+                                           manifest.alone().end());
+  for (int i = 0; i < manifest.inodes_size(); i++) {
+    const InodeId id = manifest.inodes(i);
+    const TokenSet held = TokenSet::FromBits(manifest.tokens(i));
+    if (!held.empty()) inodes_[id].Adopt(client, held, alone.contains(id));
+  }
+}
+
+void TokenService::Interrupt(ClientId client) {
+  for (const InodeId id : Involving(/*client=*/0)) {
+    Update(id, [&](TokenServer& server) { return server.Interrupt(client); });
+  }
 }
 
 void TokenService::Evict(ClientId client) {
+  for (const InodeId id : Involving(client)) {
+    Update(id, [&](TokenServer& server) { return server.Evict(client); });
+  }
+}
+
+std::vector<InodeId> TokenService::Involving(ClientId client) const {
   std::vector<InodeId> involved;
   for (const auto& [id, server] : inodes_) {
     if (!server.HeldBy(client).empty() || !server.waiters().empty()) {
       involved.push_back(id);
     }
   }
-  for (const InodeId id : involved) {
-    Update(id, [&](TokenServer& server) { return server.Evict(client); });
-  }
+  return involved;
 }
 
 TokenSet TokenService::HeldBy(ClientId client, InodeId id) const {

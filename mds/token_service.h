@@ -43,6 +43,9 @@ class TokenService {
 
   void OnCreated(ClientId client, InodeId id);
   void OnOrphaned(InodeId id);
+  void Restore(ClientId client, const proto::ClientManifest& manifest);
+  // Drops the client's requests.
+  void Interrupt(ClientId client);
   // Requires: `client` can no longer write to the disk.
   void Evict(ClientId client);
 
@@ -56,6 +59,8 @@ class TokenService {
   // Calls `change` on the inode's TokenServer, and acts on the outcome.
   template <typename Change>
   void Update(InodeId id, Change change);
+  // Those that `client` holds, or that anyone waits for.
+  std::vector<InodeId> Involving(ClientId client) const;
   void Deliver(InodeId id, const tokens::Message& message);
   Status FillGrant(const tokens::Message& message, proto::Grant& grant);
   Status CheckExists(InodeId id);

@@ -3,11 +3,22 @@
 #include <ifaddrs.h>
 #include <net/if.h>
 #include <netdb.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
+#include <cerrno>
+#include <csignal>
+#include <filesystem>
 #include <fstream>
+
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_split.h"
+#include "base/log.h"
+#include "base/unique_fd.h"
 
 namespace covey::node {
 namespace {
@@ -19,6 +30,30 @@ std::string FirstWord(const char* path) {
   std::string word;
   std::ifstream(path) >> word;
   return word.substr(0, kMaxIdBytes);
+}
+
+// The start of SlotRecord.process, for every process that this one can see.
+std::string OwnNamespace() {
+  struct stat info = {};
+  return stat("/proc/self/ns/pid", &info) == 0 ? absl::StrCat(info.st_ino, ":")
+                                               : "";
+}
+
+struct ProcessFacts {
+  std::string state;  // Empty if there is no such process.
+  std::string start_time;
+};
+
+ProcessFacts FactsOf(uint32_t pid) {
+  constexpr size_t kStartTimeField = 19;  // Counted from the state.
+  std::string line;
+  std::getline(std::ifstream(absl::StrCat("/proc/", pid, "/stat")), line, '\0');
+  const size_t name_end = line.rfind(") ");
+  if (name_end == line.npos) return {};
+  const std::vector<std::string> fields =
+      absl::StrSplit(line.substr(name_end + 2), ' ');
+  if (fields.size() <= kStartTimeField) return {};
+  return {fields[0], fields[kStartTimeField]};
 }
 
 }  // namespace
@@ -35,11 +70,57 @@ disk::SlotRecord ThisProcess() {
   record.set_hostname(HostName());
   record.set_boot_id(FirstWord("/proc/sys/kernel/random/boot_id"));
   record.set_pid(getpid());
+  record.set_process(OwnNamespace() + FactsOf(getpid()).start_time);
   return record;
 }
 
-bool IsSameHost(const disk::SlotRecord& a, const disk::SlotRecord& b) {
-  return a.machine_id() == b.machine_id() && a.hostname() == b.hostname();
+ProcessState StateOf(const disk::SlotRecord& record) {
+  const std::string ours = OwnNamespace();
+  if (ours.empty() || !record.process().starts_with(ours)) {
+    return ProcessState::kUnknown;
+  }
+  const ProcessFacts facts = FactsOf(record.pid());
+  if (facts.state.empty()) {
+    // /proc may be hiding it.
+    const bool gone =
+        kill(static_cast<pid_t>(record.pid()), 0) != 0 && errno == ESRCH;
+    return gone ? ProcessState::kEnded : ProcessState::kUnknown;
+  }
+  if (record.process() != ours + facts.start_time || facts.state == "Z") {
+    return ProcessState::kEnded;
+  }
+  return facts.state == "T" || facts.state == "t" ? ProcessState::kPaused
+                                                  : ProcessState::kRunning;
+}
+
+Status KillProcess(const disk::SlotRecord& record) {
+  // Opened first, so that the number cannot come to mean another process.
+  const UniqueFd process(
+      static_cast<int>(syscall(SYS_pidfd_open, record.pid(), 0)));
+  const ProcessState state = StateOf(record);
+  if (state == ProcessState::kEnded) return OkStatus();
+  if (state == ProcessState::kUnknown || std::cmp_equal(record.pid(), getpid())) {
+    return PosixError(EPERM, "its process cannot be killed from here");
+  }
+  LogWarning("killing node %s, process %d", record.name(), record.pid());
+  if (syscall(SYS_pidfd_send_signal, process.get(), SIGKILL, nullptr, 0) != 0) {
+    return SystemError("cannot kill its process");
+  }
+  return OkStatus();
+}
+
+std::vector<std::string> BlockDevices() {
+  std::vector<std::string> paths;
+  std::error_code error;
+  for (const auto& entry : std::filesystem::directory_iterator("/sys/block", error)) {
+    const std::string name = entry.path().filename();
+    // The paths of a multipath device are not to be used one by one.
+    if (!name.starts_with("loop") && is_empty(entry.path() / "holders", error)) {
+      paths.push_back("/dev/" + name);
+    }
+  }
+  std::ranges::sort(paths);
+  return paths;
 }
 
 std::vector<std::string> HostAddresses() {

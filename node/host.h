@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "base/status.h"
 #include "proto/disk.pb.h"
 
 namespace covey::node {
@@ -12,7 +13,14 @@ std::string HostName();
 
 // A slot record with only this host's identity, boot and process in it.
 disk::SlotRecord ThisProcess();
-bool IsSameHost(const disk::SlotRecord& a, const disk::SlotRecord& b);
+enum class ProcessState : uint8_t { kUnknown, kRunning, kPaused, kEnded };
+// Both require that `record` was written during this boot of this host. A
+// process in another PID namespace is unknown, and cannot be killed.
+ProcessState StateOf(const disk::SlotRecord& record);
+Status KillProcess(const disk::SlotRecord& record);
+
+// The whole disks that the kernel has, other than loop devices.
+std::vector<std::string> BlockDevices();
 
 // The addresses at which other hosts may reach this one, and last of all
 // loopback.

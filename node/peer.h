@@ -2,52 +2,56 @@
 
 #include <deque>
 #include <memory>
+#include <vector>
 
 #include "base/future.h"
 #include "base/transport.h"
 #include "proto/disk.pb.h"
 #include "proto/node.pb.h"
-#include "rpc/authority.h"
 
 namespace covey::node {
 
 constexpr char kPeerService[] = "node";
 
-// A certificate for `name`, from the authority on the disk.
-StatusOr<rpc::Credentials> CredentialsFrom(const disk::Registry& registry,
-                                           std::string_view name);
-
-// Calls to another node.
+// Calls to another node. An error that the node did not give itself is
+// EHOSTUNREACH.
 class Peer {
  public:
-  struct Reached {
-    std::unique_ptr<Peer> peer;
-    proto::PeerReply reply;
+  static constexpr Duration kPatience = 2s;
+
+  // A node, and how to know it: a private address can lead to another node, or
+  // back to this one.
+  struct Sought {
+    static Sought InSlot(const disk::SlotRecord& record);
+    static Sought Of(const proto::Member& member);
+
+    std::string name;
+    std::vector<std::string> addresses;
+    std::string nonce;  // Either this,
+    uint64_t id = 0;    // or this, or neither if any node there will do.
   };
 
-  // Tries each address in a node's slot until one answers `first`. An error
-  // that the node did not give itself is EHOSTUNREACH, and names the addresses.
+  struct Reached {
+    std::unique_ptr<Peer> peer;
+    proto::PeerReply reply;  // To a request for proof.
+  };
+
+  // Calls every address of every one of `nodes` at once, and returns the first
+  // member to answer. An error names the addresses.
   static Task<StatusOr<Reached>> Reach(Executor& executor, Transport& transport,
-                                       disk::SlotRecord node,
-                                       proto::PeerRequest first);
+                                       std::vector<Sought> nodes,
+                                       Duration patience = kPatience);
 
-  Peer(Executor& executor, Transport& transport, std::string address);
+  Peer(Executor& executor, Transport& transport, const std::string& address);
 
-  // EHOSTUNREACH if there is no answer in time.
-  Task<StatusOr<proto::PeerReply>> Call(proto::PeerRequest request);
-  // As if the channel had closed.
-  void GiveUp(const Status& why);
-  // Gives the reason. Await it once.
-  Future<Status> closed() const { return closed_.future(); }
-  const std::string& address() const { return address_; }
+  Task<StatusOr<proto::PeerReply>> Call(proto::PeerRequest request,
+                                        Duration patience = kPatience);
 
  private:
   Executor& executor_;
-  const std::string address_;
   const std::unique_ptr<Channel> channel_;
   std::deque<Promise<StatusOr<proto::PeerReply>>> calls_;
   Status broken_;
-  Promise<Status> closed_;
 };
 
 }  // namespace covey::node

@@ -1,45 +1,53 @@
 #pragma once
 
-#include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
-#include "base/shared_mutex.h"
-#include "node/roster.h"
+#include "base/runtime.h"
+#include "fence/shared_disk.h"
+#include "proto/node.pb.h"
 
 namespace covey::node {
 
-// This node's slot: its record on the disk, its lock and its heartbeat.
+// This node's slot, and the record that it keeps there. Others see each change
+// once its call has returned.
 class Seat {
  public:
-  // Takes the slot that `name` had on this host, or else a new one. Fails if a
-  // node of that name may be running.
-  static Task<StatusOr<std::unique_ptr<Seat>>> Take(
-      Runtime runtime, Roster& roster, std::string name,
-      std::vector<std::string> addresses);
+  Seat(Random& random, fence::Host& host, const std::string& name,
+       const std::vector<std::string>& addresses);
 
-  uint32_t slot() const { return slot_; }
-  const disk::SlotRecord& record() const { return record_; }
-  proto::Member member() const;
+  // Takes the slot that this name had on this host, if there is one. No other
+  // host ever takes it, because only a lock can decide between two that try.
+  Status Find(const std::vector<disk::SlotRecord>& records);
+  // A slot that has just been claimed for this node.
+  Status Take(uint32_t slot);
+  std::optional<uint32_t> slot() const { return slot_; }
+  // Until then the record on the disk is that of an earlier process.
+  bool written() const { return written_; }
 
-  // Other nodes see each of these once it has returned.
-  Task<Status> SetEpoch(uint64_t epoch, bool serving);
-  Task<StatusOr<proto::Proof>> Prove();
-  // Requires: no I/O of this node is under way, or will be.
+  // All of these require a slot, and that no earlier process can write to it.
+  Task<Status> Bid(uint64_t generation);
+  Task<Status> Admit(uint64_t generation);
+  // Both require that no file I/O of this node is under way.
+  Task<Status> Surrender() { return Admit(0); }
   Task<Status> Leave();
+  Task<Status> Beat() { return Publish(/*durably=*/false); }
+  Task<StatusOr<proto::Proof>> Prove();
+
+  const disk::SlotRecord& record() const { return record_; }
 
  private:
-  Seat(Runtime runtime, Roster& roster, uint32_t slot, disk::SlotRecord record);
-
   Task<Status> Publish(bool durably);
-  Task<> Beat();
 
-  const Runtime runtime_;
-  Roster& roster_;
-  const uint32_t slot_;
+  fence::Host& host_;
+  std::optional<uint32_t> slot_;
   disk::SlotRecord record_;
-  SharedMutex writing_;
-  Scope scope_;
+  bool written_ = false;
 };
+
+// Fails unless `disk` has what another node says that it has just written.
+Task<Status> Verify(fence::SharedDisk& disk, proto::Proof proof);
+Status CopyError(const std::string& disk_name);
 
 }  // namespace covey::node

@@ -1,61 +1,135 @@
 #include "node/server_thread.h"
 
-#include "mds/store/volume_store.h"
-
 namespace covey::node {
 
-Future<Status> ServerThread::Open() {
-  return CallOn(thread_.loop(), loop_, [this] { return OpenHere(); });
+ServerThread::ServerThread(Executor& home, std::unique_ptr<Workplace> workplace,
+                           volume::Volume& volume, cms::Lease& lease,
+                           Callback on_fenced)
+    : home_(home),
+      volume_(home, volume, lease, std::move(on_fenced)),
+      workplace_(std::move(workplace)),
+      runtime_(workplace_->runtime()),
+      report_soon_(runtime_.executor),
+      tasks_there_(runtime_.executor),
+      scope_(home) {}
+
+// Its thread may still be returning from the last task.
+ServerThread::~ServerThread() { workplace_.reset(); }
+
+Future<Status> ServerThread::Open(std::vector<proto::ClientManifest> manifests,
+                                  Duration hold) {
+  return RunThere(OpenHere(std::move(manifests), hold));
 }
 
-Task<Status> ServerThread::Close() {
-  const Promise<Status> closed;
-  thread_.loop().Post([this, closed] {
-    scope_.emplace(thread_.loop()).Spawn(CloseHere(closed));
-  });
-  co_return co_await closed.future();
+Future<Status> ServerThread::Tidy() {
+  return closing_ ? Ready(OkStatus()) : RunThere(TidyHere());
+}
+
+Task<Status> ServerThread::Close(bool finish) {
+  if (!std::exchange(closing_, true)) scope_.Spawn(FinishClosing(finish));
+  while (!closed_) co_await changed_.Wait();
+  co_return *closed_;
 }
 
 void ServerThread::Accept(std::unique_ptr<Channel> channel) {
-  thread_.loop().Post([this, channel = std::move(channel)]() mutable {
+  if (closing_) return;
+  runtime_.executor.Post([this, channel = std::move(channel)]() mutable {
     if (server_) server_->Accept(std::move(channel));
   });
 }
 
-void ServerThread::EvictIf(
-    absl::AnyInvocable<bool(const proto::Hello&)> ended) {
-  thread_.loop().Post([this, ended = std::move(ended)]() mutable {
+void ServerThread::Accept(uint64_t id, std::unique_ptr<Channel> connection) {
+  if (closing_) return;
+  runtime_.executor.Post([this, id, taken = std::move(connection)]() mutable {
+    auto channel = resumer_.Accept(runtime_.executor, id, std::move(taken));
+    if (server_ && channel) server_->Accept(std::move(channel));
+  });
+}
+
+void ServerThread::Freeze(std::set<uint64_t> members) {
+  if (closing_) return;
+  runtime_.executor.Post([this, members = std::move(members)] {
     if (!server_) return;
     for (const mds::Server::Client& client : server_->clients()) {
-      if (ended(client.hello)) server_->Evict(client.id);
+      if (!members.contains(client.hello.member())) server_->Freeze(client.id);
     }
   });
 }
 
-Status ServerThread::OpenHere() {
-  EventLoop& own = thread_.loop();
-  ASSIGN_OR_RETURN(store_, mds::OpenStore(volume_, loop_, own));
-  ASSIGN_OR_RETURN(server_,
-                   mds::Server::Open(own.runtime(), *store_,
-                                     volume_.size_bytes() / kBlockBytes,
-                                     [this] { OnChange(); }));
-  return OkStatus();
+void ServerThread::Evict(std::set<uint64_t> members, Duration hold) {
+  if (closing_) return;
+  runtime_.executor.Post([this, members = std::move(members), hold] {
+    if (!server_) return;
+    server_->HoldFrees(hold);
+    for (const mds::Server::Client& client : server_->clients()) {
+      if (!members.contains(client.hello.member())) server_->Evict(client.id);
+    }
+  });
 }
 
-Task<> ServerThread::CloseHere(Promise<Status> closed) {
+Future<Status> ServerThread::RunThere(Task<Status> work) {
+  Promise<Status> result;
+  Future<Status> future = result.future();
+  runtime_.executor.Post(
+      [this, work = std::move(work), result = std::move(result)]() mutable {
+        tasks_there_.Spawn(Report(std::move(work), std::move(result)));
+      });
+  return future;
+}
+
+Task<> ServerThread::FinishClosing(bool finish) {
+  Status status = co_await RunThere(CloseHere(finish));
+  co_await volume_.WaitUntilIdle();
+  closed_ = std::move(status);
+  changed_.NotifyAll();
+}
+
+Task<> ServerThread::Report(Task<Status> work, Promise<Status> result) {
+  const SharedMutex::Lock lock(one_at_a_time_, SharedMutex::Mode::kExclusive);
+  co_await lock.Granted();
+  Status status = co_await work;
+  home_.Post([result = std::move(result), status = std::move(status)] {
+    result.Set(status);
+  });
+}
+
+Task<Status> ServerThread::OpenHere(
+    std::vector<proto::ClientManifest> manifests, Duration hold) {
+  CO_ASSIGN_OR_RETURN(store_, workplace_->OpenStore(volume_));
+  CO_ASSIGN_OR_RETURN(
+      server_,
+      mds::Server::Open(runtime_, *store_, volume_.size_bytes() / kBlockBytes,
+                        {manifests, hold}, [this] { OnChange(); }));
+  co_return co_await server_->Commit();
+}
+
+Task<Status> ServerThread::TidyHere() { co_return co_await store_->Tidy(); }
+
+Task<Status> ServerThread::CloseHere(bool finish) {
   Status status;
-  if (server_) status = co_await server_->Drain();
+  if (server_) {
+    for (const mds::Server::Client& client : server_->clients()) {
+      server_->Freeze(client.id);
+    }
+    status = co_await (finish ? server_->Drain() : server_->Commit());
+    hold_ = server_->hold();
+  }
   server_.reset();
   store_.reset();
-  loop_.Post([closed = std::move(closed), status] { closed.Set(status); });
+  report_soon_.Cancel();
+  co_return status;
 }
 
+// One report serves all the clients that come or go together.
 void ServerThread::OnChange() {
-  if (!server_) return;
-  loop_.Post([this, clients = server_->clients(), error = server_->error()] {
-    clients_ = clients;
-    error_ = error;
-    on_change_();
+  if (report_soon_.pending()) return;
+  report_soon_.Start(0s, [this] {
+    if (!server_) return;
+    home_.Post([this, clients = server_->clients(), error = server_->error()] {
+      clients_ = clients;
+      error_ = error;
+      on_change_();
+    });
   });
 }
 

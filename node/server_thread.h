@@ -1,53 +1,87 @@
 #pragma once
 
 #include <memory>
+#include <set>
 #include <vector>
 
-#include "base/event_loop.h"
+#include "base/shared_mutex.h"
 #include "mds/server.h"
-#include "volume/volume.h"
+#include "node/site.h"
+#include "rpc/resumable.h"
+#include "volume/leased_volume.h"
 
 namespace covey::node {
 
-// A metadata server and its store, on a thread of their own. The store blocks
-// that thread while the node's loop does its disk I/O.
-//
-// It is used from the node's loop. Await Close before destroying it.
+// A metadata server and its store, in a Workplace, as the node's own executor
+// sees them. Await Close before destroying it.
 class ServerThread {
  public:
-  // `on_change` is called on `loop` when clients() or error() has changed.
-  ServerThread(EventLoop& loop, volume::Volume& volume, Callback on_change)
-      : loop_(loop), volume_(volume), on_change_(std::move(on_change)) {}
+  // `on_fenced` is as for LeasedVolume.
+  ServerThread(Executor& home, std::unique_ptr<Workplace> workplace,
+               volume::Volume& volume, cms::Lease& lease, Callback on_fenced);
+  ~ServerThread();
 
-  Future<Status> Open();
-  // Drops the clients that are left, and makes everything durable.
-  Task<Status> Close();
+  // It is called when clients() or error() has changed.
+  void set_on_change(Callback on_change) { on_change_ = std::move(on_change); }
+
+  // As mds::Server::Open. Returns once all that it has replayed is durable.
+  Future<Status> Open(std::vector<proto::ClientManifest> manifests,
+                      Duration hold);
+  // As Store::Tidy.
+  Future<Status> Tidy();
+  // Drops its sessions, makes everything durable, and returns once no I/O is
+  // under way. With `finish` it first deletes what it has begun to.
+  Task<Status> Close(bool finish = true);
+  // Fails all of its I/O from now on, so that Close waits for no lease.
+  void Abandon(const Status& why) { volume_.Shut(why); }
+  bool closed() const { return closed_.has_value(); }
+  // Once it is closed: what was left of Server::hold.
+  Duration hold() const { return hold_; }
 
   void Accept(std::unique_ptr<Channel> channel);
-  // Requires: no client for which `ended` is true can write to the disk.
-  void EvictIf(absl::AnyInvocable<bool(const proto::Hello&)> ended);
+  // A connection of a resumable channel.
+  void Accept(uint64_t id, std::unique_ptr<Channel> connection);
+  // Both are for the clients of every node but `members`.
+  void Freeze(std::set<uint64_t> members);
+  // Requires: none of them can write to the disk.
+  void Evict(std::set<uint64_t> members, Duration hold);
 
   const std::vector<mds::Server::Client>& clients() const { return clients_; }
   const Status& error() const { return error_; }
 
  private:
-  // These run on the thread.
-  Status OpenHere();
-  Task<> CloseHere(Promise<Status> closed);
+  Future<Status> RunThere(Task<Status> work);
+  Task<> FinishClosing(bool finish);
+
+  // These run in the workplace.
+  Task<> Report(Task<Status> work, Promise<Status> result);
+  Task<Status> OpenHere(std::vector<proto::ClientManifest> manifests,
+                        Duration hold);
+  Task<Status> TidyHere();
+  Task<Status> CloseHere(bool finish);
   void OnChange();
 
-  EventLoop& loop_;
-  volume::Volume& volume_;
-  Callback on_change_;
+  Executor& home_;
+  volume::LeasedVolume volume_;
+  Callback on_change_ = [] {};
   std::vector<mds::Server::Client> clients_;
   Status error_;
+  bool closing_ = false;
+  std::optional<Status> closed_;
+  Signal changed_;
+  Duration hold_ = {};
 
-  // These belong to the thread.
+  // These belong to the workplace.
+  std::unique_ptr<Workplace> workplace_;
+  const Runtime runtime_;
+  SharedMutex one_at_a_time_;
   std::unique_ptr<mds::Store> store_;
   std::unique_ptr<mds::Server> server_;
-  std::optional<Scope> scope_;
+  rpc::Resumer resumer_;
+  Timer report_soon_;
+  Scope tasks_there_;
 
-  LoopThread thread_;
+  Scope scope_;
 };
 
 }  // namespace covey::node

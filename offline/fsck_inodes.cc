@@ -279,13 +279,26 @@ Status CheckOwners(Survey& survey) {
 }
 
 Status CheckClients(Survey& survey) {
-  return survey.work.ForEach(
+  RETURN_IF_ERROR(survey.work.ForEach(
       Table::kClient, [&](const ParsedKey& key, Record record) {
         survey.clients.insert(key.id);
         if (Decode<proto::ClientRecord>(record.value)) return OkStatus();
         return survey.work.Rewrite(
             "bad-client", StrFormat("client %d cannot be decoded", key.id),
             record.key, "");
+      }));
+  return survey.work.ForEach(
+      Table::kResult, [&](const ParsedKey& key, Record record) {
+        if (survey.clients.contains(key.id) &&
+            Decode<proto::CallResult>(record.value)) {
+          return OkStatus();
+        }
+        return survey.work.Drop(
+            "bad-result",
+            StrFormat("the result of call %d of client %d cannot be decoded, "
+                      "or has no client",
+                      key.number, key.id),
+            record.key);
       });
 }
 
@@ -300,9 +313,7 @@ Status CheckSuperblock(Survey& survey) {
   right.set_inodes(survey.inodes.size());
   right.set_next_inode(
       Above(right.next_inode(), survey.inodes.rbegin()->first));
-  right.set_next_client(
-      Above(right.next_client(),
-            survey.clients.empty() ? 0 : *survey.clients.rbegin()));
+  
   if (!stated) {
     return survey.work.Rewrite("bad-superblock",
                                "the superblock is missing or cannot be decoded",
@@ -314,9 +325,7 @@ Status CheckSuperblock(Survey& survey) {
             right.volume_blocks()},
            {"inode-count", "the inodes", stated->inodes(), right.inodes()},
            {"next-inode", "the next inode", stated->next_inode(),
-            right.next_inode()},
-           {"next-client", "the next client", stated->next_client(),
-            right.next_client()}})) {
+            right.next_inode()}})) {
     return OkStatus();
   }
   mds::Batch change;

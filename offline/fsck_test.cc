@@ -140,7 +140,7 @@ Image SoundImage() {
     superblock.set_volume_blocks(kVolumeBlocks);
     superblock.set_next_inode(20);
     superblock.set_inodes(7);
-    superblock.set_next_client(2);
+    
   });
   return image;
 }
@@ -220,8 +220,8 @@ const std::map<std::string, void (*)(Image&)>& Damages() {
        [](Image& i) { i.Superblock([](auto& s) { s.set_inodes(5); }); }},
       {"next-inode",
        [](Image& i) { i.Superblock([](auto& s) { s.set_next_inode(7); }); }},
-      {"next-client",
-       [](Image& i) { i.Superblock([](auto& s) { s.set_next_client(1); }); }},
+      {"bad-result",
+       [](Image& i) { i.records[Key(Table::kResult, kClient, 1)] = kGarbage; }},
       {"bad-listing",
        [](Image& i) { i.records[Key(kListing, kRoot, 4)] = kGarbage; }},
       {"missing-name",

@@ -75,6 +75,11 @@ void TokenClient::OnRefusal(Lane lane) {
   Interrupt();
 }
 
+void TokenClient::OnRequestsLost() {
+  asked_ = {};
+  Advance();
+}
+
 void TokenClient::OnRecall(TokenSet keep) {
   keep_ = keep_ & keep;
   Advance();

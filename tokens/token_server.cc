@@ -21,10 +21,10 @@ Messages TokenServer::Offer(ClientId client, TokenSet wants) {
   return out;
 }
 
-void TokenServer::Adopt(ClientId client, TokenSet tokens) {
+void TokenServer::Adopt(ClientId client, TokenSet tokens, bool alone) {
   Holder& holder = HolderFor(client);
   holder.held = tokens;
-  holder.alone = tokens.Has(Token::kIoExcl);
+  holder.alone = alone && tokens.Has(Token::kIoExcl);
 }
 
 Messages TokenServer::Return(ClientId client, TokenSet from, TokenSet to) {
@@ -64,6 +64,11 @@ Messages TokenServer::RecallIfUnused() {
     out.push_back({.kind = Kind::kRecallIfUnused, .to = holder.client});
   }
   return out;
+}
+
+Messages TokenServer::Interrupt(ClientId client) {
+  std::erase_if(waiters_, [&](const Waiter& w) { return w.client == client; });
+  return GrantWaiters();
 }
 
 Messages TokenServer::Evict(ClientId client) {

@@ -58,8 +58,9 @@ class TokenServer {
                                  TokenSet wants = {});
   // Grants whichever of `wants` are free, without making anyone wait.
   [[nodiscard]] Messages Offer(ClientId client, TokenSet wants);
-  // Records the tokens of an inode that `client` has just created.
-  void Adopt(ClientId client, TokenSet tokens);
+  // Records tokens that `client` has already: it has just created the inode, or
+  // had them from an earlier server.
+  void Adopt(ClientId client, TokenSet tokens, bool alone = true);
 
   // The client had `from`, and now has `to`. Where it was granted more in the
   // meantime, that grant stands.
@@ -77,6 +78,8 @@ class TokenServer {
   // Asks every holder, present or future, to let go of the inode when it can.
   [[nodiscard]] Messages RecallIfUnused();
 
+  // Drops the requests of a client that cannot be reached. It keeps its tokens.
+  [[nodiscard]] Messages Interrupt(ClientId client);
   // Drops the tokens and requests of a client that has left.
   // Requires: it can no longer write to the disk.
   [[nodiscard]] Messages Evict(ClientId client);

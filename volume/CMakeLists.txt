@@ -1,1 +1,1 @@
-covey_folder(volume PUBLIC covey_disk)
+covey_folder(volume PUBLIC covey_cms covey_disk)

@@ -1,0 +1,1 @@
+covey_folder(cms PUBLIC covey_base covey_membership_proto)

@@ -1,0 +1,1 @@
+covey_folder(corpse PUBLIC covey_cms covey_model covey_recovery_proto TEST_LINKS covey_rpc)

@@ -1,0 +1,1 @@
+covey_folder(fence PUBLIC covey_cms covey_disk)

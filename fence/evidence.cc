@@ -1,0 +1,106 @@
+#include "fence/evidence.h"
+
+#include <cerrno>
+
+#include "absl/strings/str_format.h"
+#include "base/future.h"
+#include "base/log.h"
+#include "fence/pulses.h"
+
+namespace covey::fence {
+namespace {
+
+using Fate = Host::Fate;
+
+constexpr Duration kPollInterval = 100ms;
+
+Status NoProof(std::string_view why) { return PosixError(EAGAIN, why); }
+
+// Returns its record once it has been silent for long enough.
+Task<StatusOr<SlotRecord>> WatchSilence(Runtime runtime, Host& host,
+                                        uint32_t slot, Duration timeout) {
+  for (Pulses pulses(runtime.clock);;) {
+    const Instant began = runtime.clock.Now();
+    CO_ASSIGN_OR_RETURN(SlotRecord record, co_await host.home().ReadSlot(slot));
+    const Duration silence = pulses.Silence(slot, record, began);
+    const Fate fate = host.FateOf(slot, record);
+    if (record.state() == SlotRecord::LEFT || fate == Fate::kGone) {
+      co_return record;
+    }
+    if (pulses.HasBeaten(slot) || fate == Fate::kRunning ||
+        fate == Fate::kPaused) {
+      co_return PosixError(
+          EBUSY, absl::StrFormat("node '%s' is still running on host '%s'; "
+                                 "stop it or switch that host off first",
+                                 record.name(), record.hostname()));
+    }
+    if (silence >= timeout) co_return record;
+    co_await Sleep(runtime.executor, kPollInterval);
+  }
+}
+
+}  // namespace
+
+Task<StatusOr<Proof>> StoppedMechanism::Fence(const Victim& victim) {
+  if (!MayWrite(victim.record)) {
+    co_return Proof{"its slot says that it has stopped", true};
+  }
+  // The silence tells a host that has restarted from a clone of it.
+  if (host_.FateOf(victim.slot, victim.record) == Fate::kEnded &&
+      victim.silence >= victim.timeout) {
+    co_return Proof{"it has ended on this host", true};
+  }
+  co_return NoProof("it has not said that it has stopped");
+}
+
+Task<StatusOr<Proof>> ProcessMechanism::Fence(const Victim& victim) {
+  const Fate fate = host_.FateOf(victim.slot, victim.record);
+  if (fate == Fate::kGone) co_return Proof{"its process has gone", true};
+  if (fate != Fate::kRunning && fate != Fate::kPaused) {
+    co_return NoProof("no node sees its lock on the disk");
+  }
+  if (may_kill_ && (fate == Fate::kPaused || victim.pursued >= kGrace)) {
+    CO_RETURN_IF_ERROR(host_.Kill(victim.record));
+  }
+  co_return NoProof("its process has not ended yet");
+}
+
+Task<StatusOr<Proof>> LeaseMechanism::Fence(const Victim& victim) {
+  if (victim.silence < victim.timeout) {
+    co_return NoProof("its disk heartbeat has not stopped for long enough");
+  }
+  co_return Proof{"its disk heartbeat has stopped, which is no proof"};
+}
+
+Task<StatusOr<Proof>> ManualMechanism::Fence(const Victim& victim) {
+  if (!victim.record.confirmed_down()) co_return NoProof("nobody has confirmed");
+  co_return Proof{"an administrator has confirmed that it is down", true};
+}
+
+Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
+                         Duration timeout, bool remove) {
+  CO_ASSIGN_OR_RETURN(const auto records, co_await host.home().ReadSlots());
+  bool found = false;
+  for (uint32_t slot = 0; slot < records.size(); slot++) {
+    if (records[slot].state() == SlotRecord::UNUSED ||
+        NameOf(records[slot], slot) != name) {
+      continue;
+    }
+    found = true;
+    CO_ASSIGN_OR_RETURN(SlotRecord record,
+                        co_await WatchSilence(runtime, host, slot, timeout));
+    if (record.state() == SlotRecord::LEFT) continue;
+    if (remove || record.state() == SlotRecord::DAMAGED) {
+      record.set_state(SlotRecord::LEFT);
+    }
+    record.set_confirmed_down(true);
+    CO_RETURN_IF_ERROR(
+        co_await host.home().WriteSlot(slot, record, /*durably=*/true));
+  }
+  if (found) co_return OkStatus();
+  co_return PosixError(
+      ENOENT,
+      absl::StrFormat("no node is called '%s'; see covey node list", name));
+}
+
+}  // namespace covey::fence

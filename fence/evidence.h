@@ -1,0 +1,59 @@
+// The mechanisms that go by a node's slot and its process.
+#pragma once
+
+#include "fence/mechanism.h"
+
+namespace covey::fence {
+
+// In every chain: the node has said itself that it has stopped, or it ran on
+// this host, which has been restarted since.
+class StoppedMechanism final : public Mechanism {
+ public:
+  explicit StoppedMechanism(Host& host) : host_(host) {}
+  std::string Compare() const override { return {}; }
+  Task<StatusOr<Proof>> Fence(const Victim& victim) override;
+
+ private:
+  Host& host_;
+};
+
+// Its lock on the disk has been released, if need be by killing it.
+class ProcessMechanism final : public Mechanism {
+ public:
+  static constexpr std::string_view kKind = "process";
+  // For one that is running to notice by itself, and so keep its mounts.
+  static constexpr Duration kGrace = 600ms;
+
+  ProcessMechanism(Host& host, bool may_kill)
+      : host_(host), may_kill_(may_kill) {}
+  std::string Compare() const override { return std::string(kKind); }
+  Task<StatusOr<Proof>> Fence(const Victim& victim) override;
+
+ private:
+  Host& host_;
+  const bool may_kill_;
+};
+
+// Its disk heartbeat has stopped. That is no proof: it may only be paused.
+class LeaseMechanism final : public Mechanism {
+ public:
+  static constexpr std::string_view kKind = "lease";
+  std::string Compare() const override { return std::string(kKind); }
+  Task<StatusOr<Proof>> Fence(const Victim& victim) override;
+};
+
+// An administrator has said so.
+class ManualMechanism final : public Mechanism {
+ public:
+  static constexpr std::string_view kKind = "manual";
+  std::string Compare() const override { return std::string(kKind); }
+  Task<StatusOr<Proof>> Fence(const Victim& victim) override;
+};
+
+// Records an administrator's word in the slots of the nodes called `name`.
+// Refuses if one of them is seen to be running, which may take `timeout`.
+// With `remove`, they lose their votes too.
+Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
+                         Duration timeout, bool remove = false);
+
+}  // namespace covey::fence

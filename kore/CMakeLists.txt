@@ -1,0 +1,1 @@
+covey_folder(kore PUBLIC covey_corpse)

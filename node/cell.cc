@@ -1,0 +1,185 @@
+#include "node/cell.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/deadline.h"
+#include "base/log.h"
+#include "cms/versions.h"
+#include "model/error.h"
+
+namespace covey::node {
+namespace {
+
+constexpr Duration kPauseAfterRefusal = 1s;
+constexpr Duration kFailInterval = 50ms;
+
+cms::Member Describe(const Site& site, const Cell::Options& options) {
+  cms::Member self;
+  self.set_name(options.name);
+  self.set_server_capable(!options.client_only);
+  self.mutable_addresses()->Add(options.addresses.begin(),
+                                options.addresses.end());
+  self.set_host(site.identity().hostname());
+  self.set_pid(site.identity().pid());
+  cms::RegisterVersion(self, "membership", 1, cms::kMembershipLevel);
+  cms::RegisterVersion(self, "recovery", 1, corpse::kRecoveryLevel);
+  cms::RegisterVersion(self, "filesystem", 1, kFilesystemLevel);
+  for (const proto::Version& version : options.versions) {
+    cms::RegisterVersion(self, version.tag(), version.lowest(),
+                         version.highest());
+  }
+  return self;
+}
+
+}  // namespace
+
+Cell::Cell(Runtime runtime, Site& site, Transport& transport,
+           disk::Registry registry, Options options)
+    : runtime_(runtime),
+      registry_(std::move(registry)),
+      lease_(runtime.clock),
+      seat_(runtime.random, site, options.name, options.addresses),
+      logins_(runtime.executor, changed_),
+      tenants_(runtime, site, lease_, options.name,
+               [this] {
+                 if (life_) life_->Resign(PosixError(EIO, "it has been fenced"));
+               }),
+      lineage_{runtime, site,     transport, Describe(site, options),
+               lease_,  seat_,    logins_,   tenants_,
+               changed_, registry_, std::move(options.on_stop)},
+      scope_(runtime.executor) {
+  logins_.Keep(site.home());
+  scope_.Spawn(Live());
+}
+
+void Cell::Accept(const std::string& service, std::unique_ptr<Channel> channel) {
+  if (service != kPeerService) {
+    if (life_) life_->Accept(service, std::move(channel));
+    return;
+  }
+  const auto place = callers_.insert(callers_.end(), std::make_shared<Caller>());
+  (*place)->channel = std::move(channel);
+  (*place)->channel->Start(
+      runtime_.executor,
+      {.on_message =
+           [this, place](std::string bytes) {
+             scope_.Spawn(Serve(*place, std::move(bytes)));
+           },
+       .on_close = [this, place](const Status&) { callers_.erase(place); }});
+}
+
+Task<StatusOr<proto::PeerReply>> Cell::Answer(proto::PeerRequest request) {
+  while (!life_ && !left_) co_await changed_.Wait();
+  if (!life_) co_return PosixError(EAGAIN, "the node has left the cluster");
+  co_return co_await life_->Answer(std::move(request));
+}
+
+Task<Status> Cell::WaitUntilStable(Duration patience) {
+  const Instant deadline = runtime_.clock.Now() + patience;
+  while (!life_ || !life_->stable()) {
+    CO_RETURN_IF_ERROR(refusal_);
+    const Duration left = deadline - runtime_.clock.Now();
+    if (left <= 0s || leaving_) {
+      co_return PosixError(EBUSY, life_ ? life_->DescribeWait()
+                                        : "it is dropping what it held");
+    }
+    co_await WaitAtMost(runtime_.executor, changed_, left);
+  }
+  co_return OkStatus();
+}
+
+Task<StatusOr<volume::Volume*>> Cell::WaitUntilServed(uint32_t filesystem,
+                                                      Duration patience) {
+  CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  CO_ASSIGN_OR_RETURN(volume::Volume * volume,
+                      co_await tenants_.VolumeOf(registry_, filesystem));
+  CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  if (life_->filesystems().ServerOf(filesystem)) co_return volume;
+  // What kept it from having one may have been put right since.
+  life_->AskForRecovery();
+  CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  if (life_->filesystems().ServerOf(filesystem)) co_return volume;
+  co_return Annotate(life_->filesystems().TroubleWith(filesystem),
+                     "the filesystem has no server");
+}
+
+void Cell::AddClient(uint32_t filesystem,
+                     const std::shared_ptr<mdc::Client>& client) {
+  tenants_.Add(filesystem, client);
+  life_->OnClientAdded();
+}
+
+Task<Status> Cell::Leave() {
+  leaving_ = true;
+  if (life_) life_->Withdraw();
+  changed_.NotifyAll();
+  while (!left_) co_await changed_.Wait();
+  co_return *left_;
+}
+
+Task<> Cell::Live() {
+  Status why;
+  while (!leaving_) {
+    life_ = std::make_unique<Incarnation>(lineage_);
+    changed_.NotifyAll();
+    while (!life_->end()) {
+      if (life_->member()) refusal_ = OkStatus();
+      co_await changed_.Wait();
+    }
+    why = life_->end().value();
+    const bool refused = life_->refused();
+    if (refused) refusal_ = why;
+    if (!why.ok()) {
+      LogWarning("node %s is not in the cluster: %s", lineage_.self.name(),
+                 why.message());
+    }
+    co_await Surrender(why);
+    if (refused) why = OkStatus();
+    for (const Instant until = runtime_.clock.Now() + kPauseAfterRefusal;
+         refused && !leaving_ && runtime_.clock.Now() < until;) {
+      co_await WaitAtMost(runtime_.executor, changed_, kPauseAfterRefusal);
+    }
+  }
+  left_ = std::move(why);
+  changed_.NotifyAll();
+}
+
+// Its word in its slot is proof enough for recovery. A reserved disk would not
+// take it, and needs none.
+Task<> Cell::Surrender(Status why) {
+  lease_.Revoke();
+  tenants_.Revoke(PosixError(
+      EIO, "this node has lost its place in the cluster: " + MessageOf(why)));
+  const bool reserved = life_->reserves();
+  life_.reset();
+  changed_.NotifyAll();
+  Scope scope(runtime_.executor);
+  scope.Spawn(FailWaitingRequests());
+  co_await tenants_.WaitUntilIdle();
+  if (seat_.record().admitted() != 0 && !reserved && !logins_.suspended()) {
+    (co_await Within(runtime_.executor, cms::TimeoutOf(registry_),
+                     seat_.Surrender(), PosixError(ETIMEDOUT)))
+        .IgnoreError();
+  }
+  co_await tenants_.WaitUntilEmpty();
+}
+
+// A connection may break at any moment, and nobody would resume what then waits.
+Task<> Cell::FailWaitingRequests() {
+  while (true) {
+    logins_.FailWaiting();
+    co_await Sleep(runtime_.executor, kFailInterval);
+  }
+}
+
+Task<> Cell::Serve(std::shared_ptr<Caller> caller, std::string bytes) {
+  const SharedMutex::Lock lock(caller->turn, SharedMutex::Mode::kExclusive);
+  co_await lock.Granted();
+  proto::PeerRequest request;
+  if (!request.ParseFromString(bytes)) request.Clear();
+  caller->channel->Send(
+      model::Pack(co_await Answer(std::move(request))).SerializeAsString());
+}
+
+}  // namespace covey::node

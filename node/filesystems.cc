@@ -1,0 +1,157 @@
+// The part of Filesystems that keeps this node's servers and clients.
+#include "node/filesystems.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/log.h"
+#include "rpc/local_channel.h"
+
+namespace covey::node {
+namespace {
+
+// Long enough for every other node to have had its turn.
+constexpr Duration kFailureMemory = 10s;
+
+}  // namespace
+
+Filesystems::~Filesystems() {
+  for (const auto& [id, server] : servers_) server.thread->set_on_change([] {});
+}
+
+Status Filesystems::TroubleWith(uint64_t filesystem) const {
+  const auto it = troubles_.find(filesystem);
+  return it == troubles_.end() ? PosixError(EAGAIN, "it has no server yet")
+                               : it->second;
+}
+
+std::set<cms::MemberId> Filesystems::ServersInUse() const {
+  std::set<cms::MemberId> members;
+  for (const auto& [filesystem, handles] : tenants_.handles()) {
+    if (const auto server = ServerOf(filesystem)) members.insert(server->member());
+  }
+  return members;
+}
+
+std::vector<const cms::Member*> Filesystems::Candidates(const cms::View& view,
+                                                        uint64_t filesystem) {
+  std::vector<const cms::Member*> voters;
+  for (const cms::Member& member : view.members()) {
+    if (member.server_capable()) voters.push_back(&member);
+  }
+  const auto& all = view.registry().filesystems();
+  const auto it =
+      std::ranges::find(all, filesystem, &disk::Registry::Filesystem::id);
+  if (it == all.end()) return {};
+  return corpse::NameService::Rank(voters,
+                                   {it->servers().begin(), it->servers().end()});
+}
+
+std::map<uint64_t, std::set<std::string>> Filesystems::Served() const {
+  std::map<uint64_t, std::set<std::string>> served;
+  for (const auto& [filesystem, server] : servers_) {
+    std::set<std::string>& nodes = served[filesystem];
+    for (const mds::Server::Client& client : server.thread->clients()) {
+      if (!client.lost) nodes.insert(client.hello.node());
+    }
+  }
+  return served;
+}
+
+void Filesystems::Accept(uint64_t filesystem, uint64_t epoch, uint64_t channel,
+                         std::unique_ptr<Channel> connection) {
+  const Server* server = Find(filesystem, epoch);
+  if (server != nullptr && server->instantiated) {
+    server->thread->Accept(channel, std::move(connection));
+  }
+}
+
+Task<Status> Filesystems::StopServers() {
+  while (!servers_.empty()) Stop(servers_.begin()->first, /*finish=*/true);
+  return WaitUntilStopped();
+}
+
+void Filesystems::Finish() {
+  for (const auto& filesystem : view_.registry().filesystems()) {
+    Bind(filesystem.id());
+  }
+  owner_.OnFilesystemsChanged();
+}
+
+std::set<uint64_t> Filesystems::MemberIds() const {
+  std::set<uint64_t> ids;
+  for (const cms::Member& member : view_.members()) ids.insert(member.id());
+  return ids;
+}
+
+Filesystems::Server* Filesystems::Find(uint64_t filesystem, uint64_t epoch) {
+  const auto it = servers_.find(filesystem);
+  return it == servers_.end() || it->second.epoch != epoch ? nullptr
+                                                           : &it->second;
+}
+
+void Filesystems::DetargetStale() {
+  for (const auto& [filesystem, handles] : tenants_.handles()) {
+    const auto server = ServerOf(filesystem);
+    for (const auto& handle : handles) {
+      if (!server || handle->epoch() != server->epoch()) handle->Detarget();
+    }
+  }
+}
+
+void Filesystems::Bind(uint64_t filesystem) {
+  const auto server = ServerOf(filesystem);
+  const auto& all = tenants_.handles();
+  if (!server || !all.contains(filesystem)) return;
+  for (const auto& handle : all.at(filesystem)) {
+    if (!handle->ready()) continue;
+    if (const Server* here = Find(filesystem, server->epoch())) {
+      auto [ours, its] = rpc::MakeLocalChannels();
+      here->thread->Accept(std::move(its));
+      handle->Retarget(std::move(ours), server->epoch());
+    } else if (server->member() != self_) {
+      handle->Retarget(owner_.OpenSession(*server), server->epoch());
+    }
+  }
+}
+
+void Filesystems::OnServerChanged(uint64_t filesystem) {
+  const Server& server = servers_.at(filesystem);
+  if (const Status error = server.thread->error();
+      !error.ok() && server.instantiated) {
+    NoteFailure(filesystem, error);
+    // Not from inside its own callback.
+    scope_.Spawn([](Filesystems& self, uint64_t id, uint64_t epoch) -> Task<> {
+      co_await Yield(self.runtime_.executor);
+      if (self.Find(id, epoch) == nullptr) co_return;
+      self.Stop(id, /*finish=*/false);
+      self.owner_.AskForRecovery();
+    }(*this, filesystem, server.epoch));
+  }
+  owner_.OnFilesystemsChanged();
+}
+
+void Filesystems::NoteFailure(uint64_t filesystem, const Status& error) {
+  LogError("cannot serve filesystem %d: %s", filesystem, error.message());
+  failures_[filesystem] = {error, runtime_.clock.Now() + kFailureMemory};
+}
+
+void Filesystems::Stop(uint64_t filesystem, bool finish) {
+  const Server server = std::move(servers_.extract(filesystem).mapped());
+  if (server.instantiated) names_.Remove({kSubsystem, filesystem});
+  server.thread->set_on_change([] {});
+  stopping_.push_back(server.thread);
+  (void)Start(scope_, server.thread->Close(finish));
+}
+
+Task<Status> Filesystems::WaitUntilStopped() {
+  Status status;
+  while (!stopping_.empty()) {
+    const std::shared_ptr<ServerThread> thread = stopping_.front();
+    status.Update(co_await thread->Close());
+    std::erase(stopping_, thread);
+  }
+  co_return status;
+}
+
+}  // namespace covey::node

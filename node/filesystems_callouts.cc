@@ -1,0 +1,225 @@
+// The part of Filesystems that recovery and relocation call.
+#include <algorithm>
+#include <cerrno>
+
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
+#include "base/log.h"
+#include "model/error.h"
+#include "node/filesystems.h"
+
+namespace covey::node {
+namespace {
+
+using Listed = disk::Registry::Filesystem;
+
+// If a store has failed, and no node is left to try, waiting would not help.
+Status WhyNoServer(const Listed& filesystem,
+                   const std::vector<const cms::Member*>& candidates,
+                   const std::map<cms::MemberId, proto::Offer>& offers) {
+  Status why = PosixError(
+      EAGAIN, filesystem.servers().empty()
+                  ? "no node offers to serve it"
+                  : "none of its servers is running; mount it first on " +
+                        absl::StrJoin(filesystem.servers(), " or "));
+  for (const cms::Member* member : candidates) {
+    for (const auto& refusal : offers.at(member->id()).refusals()) {
+      if (refusal.filesystem() != filesystem.id()) continue;
+      why = PosixError(refusal.store_failed() ? EIO : EAGAIN,
+                       absl::StrFormat("node '%s' cannot serve it: %s",
+                                       member->name(), refusal.error().message()));
+      if (refusal.store_failed()) return why;
+    }
+  }
+  return why;
+}
+
+}  // namespace
+
+void Filesystems::Freeze(const cms::View& view) {
+  view_ = view;
+  for (const auto& [id, server] : servers_) server.thread->Freeze(MemberIds());
+  DetargetStale();
+}
+
+Task<> Filesystems::CellDown(const Pass& pass) {
+  for (const auto& [id, server] : servers_) {
+    server.thread->Evict(MemberIds(), Duration(pass.hold_ns()));
+  }
+  DetargetStale();
+  co_return;
+}
+
+Task<std::string> Filesystems::CastVote(const Pass& /*pass*/) {
+  proto::Offer offer;
+  if (!cms::FindMember(view_, self_)->server_capable()) co_return "";
+  const disk::Registry registry = view_.registry();
+  for (const Listed& filesystem : registry.filesystems()) {
+    if (ServerOf(filesystem.id())) continue;
+    const Status status = co_await CheckCanServe(filesystem.id());
+    if (status.ok()) {
+      offer.add_can_serve(filesystem.id());
+      continue;
+    }
+    proto::Offer::Refusal& refusal = *offer.add_refusals();
+    refusal.set_filesystem(filesystem.id());
+    *refusal.mutable_error() = model::ToProto(status);
+    refusal.set_store_failed(failures_.contains(filesystem.id()));
+  }
+  co_return offer.SerializeAsString();
+}
+
+std::vector<corpse::Election> Filesystems::Elect(
+    const Pass& /*pass*/, const std::vector<corpse::Vote>& votes) {
+  std::map<cms::MemberId, proto::Offer> offers;
+  for (const corpse::Vote& vote : votes) {
+    offers[vote.member->id()].ParseFromString(vote.bytes);
+  }
+  std::vector<Election> elections;
+  for (const Listed& filesystem : view_.registry().filesystems()) {
+    if (ServerOf(filesystem.id())) continue;
+    Election& election = elections.emplace_back();
+    election.set_object(filesystem.id());
+    const auto candidates = Candidates(view_, filesystem.id());
+    const auto best =
+        std::ranges::find_if(candidates, [&](const cms::Member* member) {
+          return std::ranges::count(offers.at(member->id()).can_serve(),
+                                    filesystem.id()) > 0;
+        });
+    if (best != candidates.end()) {
+      election.set_member((*best)->id());
+    } else {
+      *election.mutable_error() =
+          model::ToProto(WhyNoServer(filesystem, candidates, offers));
+    }
+  }
+  return elections;
+}
+
+Task<std::vector<std::string>> Filesystems::Gather(const Pass& /*pass*/,
+                                                   const Election& election) {
+  (co_await WaitUntilStopped()).IgnoreError();
+  std::vector<std::string> parts;
+  const auto& all = tenants_.handles();
+  if (!all.contains(election.object())) co_return parts;
+  for (const auto& handle : Tenants::Handles(all.at(election.object()))) {
+    if (auto manifest = co_await handle->Gather()) {
+      proto::FilesystemPart part;
+      part.set_client(*std::move(manifest));
+      parts.push_back(part.SerializeAsString());
+    }
+  }
+  co_return parts;
+}
+
+Task<Status> Filesystems::Reconstruct(const Pass& pass, const Election& election,
+                                      std::vector<std::string> parts) {
+  const uint64_t filesystem = election.object();
+  std::vector<proto::ClientManifest> manifests;
+  uint64_t hold_ns = pass.hold_ns();
+  Status status;
+  for (const std::string& bytes : parts) {
+    proto::FilesystemPart part;
+    if (!part.ParseFromString(bytes) ||
+        (part.has_client() &&
+         !manifests.emplace_back().ParseFromString(part.client()))) {
+      status = PosixError(EPROTO, "a malformed manifest");
+    }
+    hold_ns = std::max(hold_ns, part.hold_ns());
+  }
+  if (declining_) co_return PosixError(EAGAIN, "it is leaving");
+  const auto thread = co_await tenants_.MakeServer(view_.registry(), filesystem);
+  if (thread.ok()) {
+    servers_[filesystem] = {*thread, election.epoch()};
+    (*thread)->set_on_change([this, filesystem] { OnServerChanged(filesystem); });
+    if (status.ok()) {
+      status = co_await (*thread)->Open(std::move(manifests), Duration(hold_ns));
+    }
+  }
+  status.Update(thread.status());
+  if (!status.ok()) {
+    NoteFailure(filesystem, status);
+    co_await Abort(filesystem);
+  }
+  co_return status;
+}
+
+std::string Filesystems::Instantiate(const Election& election) {
+  if (Server* server = Find(election.object(), election.epoch())) {
+    LogInfo("serving filesystem %d", election.object());
+    server->instantiated = true;
+    names_.Enter(election);
+    server->thread->Freeze(MemberIds());
+    OnServerChanged(election.object());
+  }
+  return {};
+}
+
+void Filesystems::Retarget(const Election& election) {
+  troubles_.erase(election.object());
+  if (election.member() != self_) names_.Enter(election);
+  Bind(election.object());
+}
+
+Task<> Filesystems::Complete(const std::vector<Election>& elections) {
+  for (const Election& election : elections) {
+    if (election.member() != 0) continue;
+    const Status why = troubles_[election.object()] =
+        model::FromProto(election.error());
+    const auto& all = tenants_.handles();
+    if (ErrnoOf(why) != EIO || !all.contains(election.object())) continue;
+    for (const auto& handle : Tenants::Handles(all.at(election.object()))) {
+      handle->Fail(why);
+    }
+  }
+  co_return;
+}
+
+Task<> Filesystems::Abort() {
+  for (const auto& [filesystem, server] : std::map(servers_)) {
+    co_await Abort(filesystem);
+  }
+}
+
+Task<> Filesystems::Abort(uint64_t filesystem) {
+  const auto it = servers_.find(filesystem);
+  if (it == servers_.end() || it->second.instantiated) co_return;
+  Stop(filesystem, /*finish=*/false);
+  (co_await WaitUntilStopped()).IgnoreError();
+}
+
+Task<Status> Filesystems::Prepare(uint64_t filesystem, uint64_t epoch) {
+  const Server* server = Find(filesystem, epoch);
+  if (server == nullptr) co_return PosixError(EAGAIN, "it is not the server");
+  co_return co_await server->thread->Tidy();
+}
+
+Task<Status> Filesystems::MakePrototype(uint64_t filesystem) {
+  return CheckCanServe(filesystem);
+}
+
+Task<std::string> Filesystems::Bag(uint64_t filesystem, uint64_t epoch) {
+  proto::FilesystemPart bag;
+  if (const Server* server = Find(filesystem, epoch)) {
+    const std::shared_ptr<ServerThread> thread = server->thread;
+    Stop(filesystem, /*finish=*/false);
+    (co_await WaitUntilStopped()).IgnoreError();
+    bag.set_hold_ns(thread->hold().count());
+  }
+  // After an error the clients' manifests still have all that was not durable.
+  (co_await WaitUntilStopped()).IgnoreError();
+  co_return bag.SerializeAsString();
+}
+
+Task<Status> Filesystems::CheckCanServe(uint64_t filesystem) {
+  const Instant now = runtime_.clock.Now();
+  std::erase_if(failures_,
+                [&](const auto& entry) { return entry.second.until <= now; });
+  if (const auto it = failures_.find(filesystem); it != failures_.end()) {
+    co_return it->second.error;
+  }
+  if (declining_) co_return PosixError(EAGAIN, "it is leaving");
+  co_return (co_await site_.OpenVolume(view_.registry(), filesystem)).status();
+}
+
+}  // namespace covey::node

@@ -1,0 +1,288 @@
+// The part of Incarnation that carries messages and memberships between its
+// parts.
+#include "node/incarnation.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_split.h"
+#include "base/deadline.h"
+#include "base/log.h"
+#include "rpc/local_channel.h"
+
+namespace covey::node {
+namespace {
+
+using corpse::PassKind;
+
+// The ids of subsystems are on the wire, and give the order of their callouts.
+constexpr uint32_t kMenderSubsystem = 1;
+constexpr uint32_t kNameSubsystem = 2;
+constexpr uint32_t kMoverSubsystem = 4;
+
+// Each is followed by numbers, of which the last three are the node that is
+// meant, the caller, and the channel.
+constexpr char kRecoveryService[] = "recovery";
+constexpr char kSessionService[] = "filesystem";  // And its id and epoch.
+
+// In heartbeat time-outs, for each step of a withdrawal.
+constexpr int kWithdrawalPatience = 5;
+
+}  // namespace
+
+Incarnation::Incarnation(const Lineage& lineage)
+    : lineage_(lineage),
+      id_(runtime().random.Next() | 1),
+      born_(now()),
+      pulses_(runtime().clock),
+      manager_(runtime(), lineage.site, lineage.registry, lineage.lease,
+               lineage.self.name()),
+      links_(runtime(), lineage.transport, id_, *this),
+      names_(id_),
+      filesystems_(runtime(), lineage.site, lineage.tenants, names_, id_, *this),
+      relocator_(id_),
+      participant_(runtime().executor, id_,
+                   [this] { lineage_.changed.NotifyAll(); }),
+      witnesses_(runtime().executor),
+      scope_(runtime().executor) {
+  relocator_.Register(Filesystems::kSubsystem, filesystems_);
+  participant_.Register(kMenderSubsystem, PassKind::kUnfinishedMoves,
+                        relocator_.mender());
+  participant_.Register(kNameSubsystem, PassKind::kInfrastructure, names_);
+  participant_.Register(Filesystems::kSubsystem, PassKind::kFilesystems,
+                        filesystems_);
+  participant_.Register(kMoverSubsystem, PassKind::kMove, relocator_.mover());
+  scope_.Spawn(Join());
+}
+
+void Incarnation::Resign(const Status& why) {
+  if (membership_) membership_->Resign(why);
+  OnEnded(why);
+}
+
+void Incarnation::Withdraw() {
+  if (std::exchange(withdrawing_, true)) return;
+  filesystems_.Decline();
+  scope_.Spawn(RunWithdrawal());
+}
+
+bool Incarnation::stable() const {
+  return member() && delivered_ == view().generation() &&
+         participant_.recovered() && membership_->trouble().empty();
+}
+
+bool Incarnation::needed() const {
+  if (!member() || !membership_->self().server_capable()) return false;
+  if (cms::PresentVoters(view()).size() == 1) return view().members_size() > 1;
+  return std::ranges::any_of(filesystems_.Served(), [&](const auto& served) {
+    const auto& [filesystem, users] = served;
+    return users.size() > users.count(lineage_.self.name()) &&
+           std::ranges::all_of(
+               Filesystems::Candidates(view(), filesystem),
+               [&](const cms::Member* member) { return member->id() == id_; });
+  });
+}
+
+void Incarnation::OnClientAdded() {
+  if (!participant_.create_locked()) filesystems_.Finish();
+}
+
+void Incarnation::Accept(std::string_view service,
+                         std::unique_ptr<Channel> channel) {
+  if (end_) return;
+  if (service.starts_with(rpc::Links::kService)) {
+    links_.Accept(service, std::move(channel));
+    return;
+  }
+  const std::vector<std::string> words =
+      absl::StrSplit(std::string(service), '/');
+  std::vector<uint64_t> numbers(words.size());
+  for (size_t i = 1; i < words.size(); i++) {
+    if (!absl::SimpleAtoi(words[i], &numbers[i])) return;
+  }
+  if (words.size() < 4 || numbers[words.size() - 3] != id_) return;
+  const uint64_t from = numbers[words.size() - 2];
+  // The leader may call before this node has heard of the membership. Its
+  // orders then wait.
+  if (words[0] == kRecoveryService) {
+    if (auto fresh = resumer_.Accept(runtime().executor, numbers.back(),
+                                     std::move(channel))) {
+      participant_.Accept(std::move(fresh));
+    }
+  } else if (words[0] == kSessionService && words.size() == 6 && member() &&
+             cms::FindMember(view(), from) != nullptr) {
+    filesystems_.Accept(numbers[1], numbers[2], numbers.back(),
+                        std::move(channel));
+  }
+}
+
+void Incarnation::Configure(const disk::Registry& registry) {
+  if (registry.generation() > lineage_.registry.generation()) {
+    lineage_.registry = registry;
+  }
+  manager_.Configure(lineage_.registry);
+  links_.set_patience(timeout());
+}
+
+std::unique_ptr<Channel> Incarnation::Dial(const cms::Member& to,
+                                           std::string_view service) {
+  return rpc::DialResumable(
+      [alive = std::weak_ptr(alive_), id = to.id(), addresses = to.addresses(),
+       name = absl::StrCat(std::string(service), "/", to.id(), "/", id_, "/",
+                           runtime().random.Next())](
+          int attempt) -> std::unique_ptr<Channel> {
+        const auto self = alive.lock();
+        if (!self || !(*self)->member() ||
+            cms::FindMember((*self)->view(), id) == nullptr) {
+          return nullptr;
+        }
+        return (*self)->lineage_.transport.Connect(
+            (*self)->links_.AddressOf(id).value_or(
+                addresses[attempt % addresses.size()]),
+            name);
+      });
+}
+
+// Recovery hears of a membership only once this node may do I/O in it.
+void Incarnation::Deliver() {
+  if (!member() || !seated_ || delivered_ == view().generation() ||
+      enrolled_registry_ < view().registry().generation()) {
+    return;
+  }
+  if (std::exchange(delivered_, view().generation()) == 0) {
+    lineage_.tenants.Restart(id_);
+  }
+  participant_.OnView(view());
+  if (leads()) {
+    if (!leader_) {
+      leader_.emplace(runtime(), static_cast<corpse::Leader::World&>(*this),
+                      participant_);
+    }
+    leader_->OnView(view());
+    return;
+  }
+  witnesses_.Cancel();
+  for (const uint32_t slot : view().outcasts()) {
+    witnesses_.Spawn(WitnessOutcast(slot, view().generation()));
+  }
+}
+
+Task<bool> Incarnation::WaitFor(absl::FunctionRef<bool()> done,
+                                Duration patience) {
+  const Instant deadline = now() + patience;
+  while (!done() && now() < deadline) {
+    co_await WaitAtMost(runtime().executor, lineage_.changed, deadline - now());
+  }
+  co_return done();
+}
+
+// If a server cannot be moved it is closed, and recovery finds another.
+Task<> Incarnation::RunWithdrawal() {
+  const Duration patience = kWithdrawalPatience * timeout();
+  if (!member() || !seated_) {
+    Resign(OkStatus());
+    co_return;
+  }
+  for (const auto& [filesystem, users] : filesystems_.Served()) {
+    if (!membership_->HasSuccessor() || !lineage_.lease.valid()) break;
+    proto::Command command;
+    command.mutable_relocate()->set_filesystem(filesystem);
+    command.mutable_relocate()->set_source(id_);
+    (co_await Within<Reply>(runtime().executor, patience, Administer(command),
+                            PosixError(ETIMEDOUT)))
+        .IgnoreError();
+  }
+  const Status late = PosixError(ETIMEDOUT, "it could not write to the disk");
+  Status status = co_await Within(runtime().executor,
+                                  lineage_.lease.valid() ? patience : timeout(),
+                                  filesystems_.StopServers(), late);
+  if (ErrnoOf(status) == ETIMEDOUT || end_) {
+    Resign(late);
+    co_return;
+  }
+
+  const SharedMutex::Lock lock(registry_lock_, SharedMutex::Mode::kExclusive);
+  co_await lock.Granted();
+  const bool last = view().members_size() == 1;
+  status = co_await Within(runtime().executor, patience, lineage_.seat.Leave(),
+                           late);
+  if (!status.ok()) {
+    Resign(status);
+    co_return;
+  }
+  leader_.reset();
+  if (last) {
+    (co_await Within(runtime().executor, patience, UnjoinIfLast(), late))
+        .IgnoreError();
+  }
+  membership_->Withdraw();
+  co_await Sleep(runtime().executor, 2 * timeout());
+  Resign(OkStatus());
+}
+
+void Incarnation::Send(const cms::Member& to,
+                       const proto::MemberMessage& message) {
+  links_.Send(to.id(), to.addresses(), message.SerializeAsString());
+}
+
+void Incarnation::OnView(const cms::View& view) {
+  Configure(view.registry());
+  if (!std::exchange(admitted_, true)) {
+    scope_.Spawn(KeepEnrolled());
+    scope_.Spawn(Beat());
+  }
+  Deliver();
+  new_view_.NotifyAll();
+  lineage_.changed.NotifyAll();
+}
+
+void Incarnation::OnTestimony(const proto::Testimony& testimony) {
+  manager_.OnTestimony(testimony);
+}
+
+void Incarnation::OnEnded(const Status& why) {
+  if (!end_) end_ = why;
+  lineage_.changed.NotifyAll();
+}
+
+std::optional<std::string> Incarnation::OnMessage(uint64_t from,
+                                                  const std::string& bytes) {
+  proto::MemberMessage message;
+  if (!membership_ || !message.ParseFromString(bytes)) return std::nullopt;
+  const auto answer = membership_->OnMessage(from, message);
+  return answer ? std::optional(answer->SerializeAsString()) : std::nullopt;
+}
+
+void Incarnation::OnLost(uint64_t peer, bool refused) {
+  membership_.value().OnLinkLost(peer, refused);
+}
+
+std::unique_ptr<Channel> Incarnation::Connect(const cms::Member& member) {
+  if (member.id() != id_) return Dial(member, kRecoveryService);
+  auto [ours, its] = rpc::MakeLocalChannels();
+  participant_.Accept(std::move(its));
+  return std::move(ours);
+}
+
+void Incarnation::OnRecovered() {
+  membership_.value().OnRecovered();
+  lineage_.changed.NotifyAll();
+}
+
+std::unique_ptr<Channel> Incarnation::OpenSession(
+    const corpse::Election& server) {
+  cms::Member gone;  // It has been, if a newer membership is not delivered yet.
+  const cms::Member* member = cms::FindMember(view(), server.member());
+  return Dial(member != nullptr ? *member : gone,
+              absl::StrCat(kSessionService, "/", server.object(), "/",
+                           server.epoch()));
+}
+
+void Incarnation::OnFilesystemsChanged() {
+  if (member()) membership_->Watch(filesystems_.ServersInUse());
+  lineage_.changed.NotifyAll();
+}
+
+}  // namespace covey::node

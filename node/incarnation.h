@@ -1,0 +1,212 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "cms/membership.h"
+#include "corpse/leader.h"
+#include "fence/manager.h"
+#include "node/filesystems.h"
+#include "node/logins.h"
+#include "node/peer.h"
+#include "node/seat.h"
+#include "rpc/links.h"
+
+namespace covey::node {
+
+// What outlives a node's incarnations.
+struct Lineage {
+  const Runtime runtime;
+  Site& site;
+  Transport& transport;
+  const cms::Member self;  // All but its id and its slot.
+  cms::Lease& lease;
+  Seat& seat;
+  Logins& logins;
+  Tenants& tenants;
+  Signal& changed;  // Whenever anything has that somebody may be waiting for.
+  disk::Registry& registry;  // The latest that it has seen.
+  std::function<void()> on_stop;  // An administrator has told it to withdraw.
+};
+
+// One stay of a node in its cluster, from asking to join until it has withdrawn
+// or been excluded. It ties membership, fencing and recovery together.
+class Incarnation final : private cms::World,
+                          private corpse::Leader::World,
+                          private Filesystems::Owner,
+                          private rpc::Links::Listener {
+ public:
+  explicit Incarnation(const Lineage& lineage);
+
+  // Why it has ended, once it has. Destroy it then, and Revoke the tenants.
+  const std::optional<Status>& end() const { return end_; }
+  // Whether it ended without being admitted, and would again.
+  bool refused() const { return refused_; }
+  void Resign(const Status& why);
+  // Moves its servers to other nodes, and leaves. Its end() says how that went.
+  // Requires: its clients have left.
+  void Withdraw();
+
+  bool member() const { return membership_ && membership_->member(); }
+  // Whether it is a member, and no recovery is under way.
+  bool stable() const;
+  // Why not.
+  std::string DescribeWait() const;
+  // Whether other nodes would have no server without this one.
+  bool needed() const;
+  // Whether a failed node is fenced by its keys.
+  bool reserves() const { return manager_.reserves(); }
+  std::vector<std::string> Warnings() const;
+
+  Filesystems& filesystems() { return filesystems_; }
+  void OnClientAdded();
+  void AskForRecovery() override { participant_.AskForRecovery(); }
+  const corpse::Participant& participant() const { return participant_; }
+  // Null until it has a slot.
+  const cms::Membership* membership() const {
+    return membership_ ? &*membership_ : nullptr;
+  }
+
+  void Accept(std::string_view service, std::unique_ptr<Channel> channel);
+  // EAGAIN if it ends first.
+  Future<StatusOr<proto::PeerReply>> Answer(proto::PeerRequest request);
+
+ private:
+  using Records = std::vector<disk::SlotRecord>;
+  using Reply = StatusOr<proto::PeerReply>;
+
+  Runtime runtime() const { return lineage_.runtime; }
+  Instant now() const { return runtime().clock.Now(); }
+  Duration timeout() const { return cms::TimeoutOf(lineage_.registry); }
+  fence::SharedDisk& home() const { return lineage_.site.home(); }
+  const cms::View& view() const { return membership_.value().view(); }
+  bool leads() const { return membership_ && membership_->leads(); }
+  void Configure(const disk::Registry& registry);
+  std::unique_ptr<Channel> Dial(const cms::Member& to, std::string_view service);
+  void Deliver();
+  // Returns whether `done` became true in time.
+  Task<bool> WaitFor(absl::FunctionRef<bool()> done, Duration patience);
+  Task<> RunWithdrawal();
+
+  void Send(const cms::Member& to, const proto::MemberMessage& message) override;
+  void HangUp(cms::MemberId id) override { links_.HangUp(id); }
+  void OnView(const cms::View& view) override;
+  void OnTestimony(const proto::Testimony& testimony) override;
+  void OnEnded(const Status& why) override;
+  std::optional<std::string> OnMessage(uint64_t from,
+                                       const std::string& bytes) override;
+  void OnLost(uint64_t peer, bool refused) override;
+  std::unique_ptr<Channel> Connect(const cms::Member& member) override;
+  void OnRecovered() override;
+  std::unique_ptr<Channel> OpenSession(const corpse::Election& server) override;
+  void OnFilesystemsChanged() override;
+
+  // In incarnation_join.cc.
+  Task<> Join();
+  // EAGAIN with the reason, unless it has been refused for good.
+  Task<Status> TryToJoin();
+  Task<> GatherTestimonies(const disk::Roll& roll, const Records& records,
+                           Instant read_at);
+  // The key holders that may be alive.
+  std::vector<Peer::Sought> FindLiving(const disk::Roll& roll,
+                                       const Records& records, Instant read_at);
+  Task<Status> Knock();
+  Task<Status> ClearOwnSlot();
+  Task<Status> TakeOver(const disk::Roll& roll, const Records& records,
+                        Instant read_at);
+  Task<Status> CheckQuorum(const cms::View& view, const Records& records,
+                           Instant read_at);
+  Task<> FindClients(cms::View& view, const Records& records);
+  cms::Member Candidate();
+  void MakeMembership();
+
+  // In incarnation_fencing.cc.
+  Task<StatusOr<bool>> Race(uint32_t device, cms::Slots losers) override;
+  Task<StatusOr<disk::Roll>> ReadRoll() override;
+  Task<StatusOr<disk::Roll>> Decide(disk::Roll next) override;
+  Task<Duration> FenceOutcasts() override;
+  Task<> NoteOldLeases();
+  Task<Status> FenceOutcast(uint32_t slot);
+  Task<> TakeCharge();
+  Task<> WitnessOutcast(uint32_t slot, uint64_t generation);
+  Task<> KeepEnrolled();
+  Task<Status> Enroll(uint32_t slot, bool alone);
+  Task<Status> TakeSeat();
+  Task<Status> RecordAdmission();
+  Task<Status> ConfirmStanding();
+  Task<Status> UnjoinIfLast();
+  Task<> Beat();
+  // Resigns if a reservation has refused a write.
+  Status Heed(Status status);
+
+  // In incarnation_commands.cc.
+  Task<> AnswerInto(proto::PeerRequest request, Promise<Reply> reply);
+  Task<Reply> Serve(const proto::PeerRequest& request);
+  Task<Reply> Admit(const proto::PeerRequest::Join& join);
+  Task<Reply> CallMember(cms::Member member, proto::PeerRequest request,
+                         Duration patience);
+  Task<Reply> Administer(const proto::Command& command);
+  Task<Status> Lead(const proto::Command& command);
+  Task<Status> Reconfigure(disk::Registry registry);
+  Task<Status> CheckChange(const disk::Registry& old, const disk::Registry& registry);
+  Task<Status> Relocate(const proto::Command::Relocate& relocate);
+  Task<Status> Dismiss(const std::string& name, bool orderly);
+  Task<Status> Remove(const std::string& name);
+  Task<Status> WaitUntilStable();
+
+  // In incarnation_report.cc.
+  // The members that only an administrator could fence.
+  std::vector<std::string> Unprotected() const;
+  proto::Report Describe() const;
+  const char* StateOf(const cms::Member& member) const;
+  void DescribeFilesystems(proto::Report& report) const;
+  Task<Reply> DescribeCluster();
+  Task<Reply> TestFencing();
+
+  const Lineage& lineage_;
+  const cms::MemberId id_;
+  const Instant born_;
+  std::optional<Status> end_;
+  bool refused_ = false;
+  bool withdrawing_ = false;
+
+  // While it is nascent.
+  std::string join_wait_ = "it is looking for the other nodes";
+  std::unique_ptr<Peer> sponsor_;  // The member that it asks.
+  cms::MemberId sponsor_id_ = 0;
+  std::vector<proto::Testimony> testimonies_;
+  fence::Pulses pulses_;
+  // If it has formed the cluster: those that had keys before.
+  std::optional<cms::Slots> old_holders_;
+
+  bool admitted_ = false;
+  // Its keys are on the disks, and its slot says that it may write.
+  bool seated_ = false;
+  uint64_t enrolled_registry_ = 0;
+  uint64_t delivered_ = 0;  // The last generation that recovery has had.
+  bool in_charge_ = false;
+  bool old_leases_over_ = false;
+  Instant hold_until_;
+  Status disk_trouble_;
+  Signal new_view_;
+  SharedMutex registry_lock_;
+  SharedMutex claiming_;
+  std::map<cms::MemberId, uint32_t> claimed_;  // Slots, for candidates.
+
+  fence::Manager manager_;
+  rpc::Links links_;
+  std::optional<cms::Membership> membership_;
+  corpse::NameService names_;
+  Filesystems filesystems_;
+  kore::Relocator relocator_;
+  rpc::Resumer resumer_;
+  corpse::Participant participant_;
+  std::optional<corpse::Leader> leader_;
+  // Dialers outlive it.
+  const std::shared_ptr<Incarnation*> alive_ =
+      std::make_shared<Incarnation*>(this);
+  Scope witnesses_;
+  Scope scope_;
+};
+
+}  // namespace covey::node

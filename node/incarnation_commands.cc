@@ -1,0 +1,301 @@
+// The part of Incarnation that answers joining nodes and administrators.
+#include <algorithm>
+#include <cerrno>
+
+#include "absl/cleanup/cleanup.h"
+#include "base/log.h"
+#include "fence/evidence.h"
+#include "model/error.h"
+#include "node/incarnation.h"
+
+namespace covey::node {
+namespace {
+
+using proto::Command;
+using proto::PeerRequest;
+
+// In heartbeat time-outs: for a recovery that is under way to end.
+constexpr int kRecoveryPatience = 4;
+constexpr Duration kCommandPatience = 5min;
+constexpr int kMostAttempts = 5;
+
+Status NoSuchMember(const std::string& name) {
+  return PosixError(
+      ENOENT,
+      absl::StrFormat("no member is called '%s'; see covey node list", name));
+}
+
+}  // namespace
+
+Future<Incarnation::Reply> Incarnation::Answer(PeerRequest request) {
+  const Promise<Reply> reply;
+  scope_.Spawn(AnswerInto(std::move(request), reply));
+  return reply.future();
+}
+
+Task<> Incarnation::AnswerInto(PeerRequest request, Promise<Reply> reply) {
+  const absl::Cleanup if_cancelled = [reply] {
+    reply.Set(PosixError(EAGAIN, "the node that was asked has left the cluster"));
+  };
+  reply.Set(co_await Serve(request));
+}
+
+Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
+  proto::PeerReply reply;
+  switch (request.kind_case()) {
+    case PeerRequest::kProve:
+      if (admitted_) co_await WaitFor([this] { return seated_; }, timeout());
+      if (!member() || !seated_ ||
+          lineage_.seat.record().state() == disk::SlotRecord::LEFT) {
+        break;
+      }
+      CO_ASSIGN_OR_RETURN(*reply.mutable_proof(), co_await lineage_.seat.Prove());
+      *reply.mutable_self() = membership_->self();
+      *reply.mutable_view() = cms::Abridge(view());
+      break;
+    case PeerRequest::kJoin:
+      if (member()) co_return co_await Admit(request.join());
+      break;
+    case PeerRequest::kCommand:
+      co_return co_await Administer(request.command());
+    case PeerRequest::kReport:
+      *reply.mutable_report() = Describe();
+      break;
+    case PeerRequest::kStop:
+      lineage_.on_stop();
+      break;
+    default:
+      co_return PosixError(ENOSYS, "a request of an unknown kind");
+  }
+  co_return reply;
+}
+
+// The admission itself is by the membership protocol.
+Task<Incarnation::Reply> Incarnation::Admit(const PeerRequest::Join& join) {
+  for (const proto::Testimony& testimony : join.testimonies()) {
+    manager_.OnTestimony(testimony);
+  }
+  proto::PeerReply reply;
+  const Status check = cms::CheckCandidate(view(), join.candidate());
+  if (!check.ok() && ErrnoOf(check) != EAGAIN) {
+    *reply.mutable_refusal() = model::ToProto(check);
+  } else if (!stable()) {
+    reply.set_delay(DescribeWait());
+  } else if (!check.ok()) {
+    reply.set_delay(MessageOf(check));
+  }
+  if (check.ok() && join.needs_slot() && leads() && seated_) {
+    // A candidate that has had no answer asks again.
+    const cms::MemberId id = join.candidate().id();
+    const SharedMutex::Lock lock(claiming_, SharedMutex::Mode::kExclusive);
+    co_await lock.Granted();
+    if (!claimed_.contains(id)) {
+      const StatusOr<uint32_t> slot = co_await home().ClaimSlot();
+      if (ErrnoOf(slot.status()) == ENOSPC) {
+        *reply.mutable_refusal() = model::ToProto(slot.status());
+      }
+      if (slot.ok()) claimed_[id] = *slot;
+    }
+    if (claimed_.contains(id)) reply.set_slot(claimed_.at(id));
+  }
+  *reply.mutable_view() = cms::Abridge(view());
+  co_return reply;
+}
+
+Task<Incarnation::Reply> Incarnation::CallMember(cms::Member member,
+                                                 PeerRequest request,
+                                                 Duration patience) {
+  if (member.id() == id_) co_return co_await Serve(request);
+  CO_ASSIGN_OR_RETURN(const Peer::Reached reached,
+                      co_await Peer::Reach(runtime().executor, lineage_.transport,
+                                           {Peer::Sought::Of(member)}));
+  co_return co_await reached.peer->Call(std::move(request), patience);
+}
+
+Task<Incarnation::Reply> Incarnation::Administer(const Command& command) {
+  if (member() && !leads()) {
+    const cms::Member leader = *cms::LeaderOf(view());
+    PeerRequest request;
+    *request.mutable_command() = command;
+    Reply reply = PosixError(EHOSTUNREACH, "its leader is silent");
+    if (membership_->Hears(leader.id())) {
+      reply = co_await CallMember(
+          leader, request, command.has_report() ? timeout() : kCommandPatience);
+    }
+    if (reply.ok() || !(command.has_report() || command.has_confirm_down())) {
+      co_return reply;
+    }
+  }
+  if (command.has_report()) co_return co_await DescribeCluster();
+  if (command.has_confirm_down()) {
+    CO_RETURN_IF_ERROR(co_await fence::ConfirmDown(
+        runtime(), lineage_.site, command.confirm_down(), timeout()));
+    co_return proto::PeerReply();
+  }
+  if (!leads()) co_return PosixError(EAGAIN, DescribeWait());
+  if (command.has_test_fencing()) co_return co_await TestFencing();
+  CO_RETURN_IF_ERROR(co_await Lead(command));
+  co_return proto::PeerReply();
+}
+
+Task<Status> Incarnation::Lead(const Command& command) {
+  if (command.has_evict()) co_return co_await Dismiss(command.evict(), false);
+  if (command.has_withdraw()) co_return co_await Dismiss(command.withdraw(), true);
+  CO_RETURN_IF_ERROR(co_await WaitUntilStable());
+  switch (command.kind_case()) {
+    case Command::kConfigure:
+      co_return co_await Reconfigure(command.configure());
+    case Command::kRelocate:
+      co_return co_await Relocate(command.relocate());
+    case Command::kRemove:
+      co_return co_await Remove(command.remove());
+    default:
+      co_return PosixError(ENOSYS, "the leader does not know that command");
+  }
+}
+
+Task<Status> Incarnation::Reconfigure(disk::Registry registry) {
+  {
+    const SharedMutex::Lock lock(registry_lock_, SharedMutex::Mode::kExclusive);
+    co_await lock.Granted();
+    if (!leader_ || !in_charge_) co_return PosixError(EAGAIN, "it is leaving");
+    CO_ASSIGN_OR_RETURN(const disk::Registry old,
+                        co_await lineage_.site.ReadRegistry());
+    if (old.generation() != registry.generation()) {
+      co_return PosixError(ESTALE, "the configuration has changed meanwhile");
+    }
+    CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
+    *registry.mutable_authority() = old.authority();
+    CO_ASSIGN_OR_RETURN(registry, co_await lineage_.site.WriteRegistry(registry));
+  }
+  membership_.value().Reconfigure(registry);
+  co_await WaitFor(
+      [&] { return view().registry().generation() >= registry.generation(); },
+      kRecoveryPatience * timeout());
+  co_return co_await WaitUntilStable();
+}
+
+Task<Status> Incarnation::CheckChange(const disk::Registry& old,
+                                      const disk::Registry& registry) {
+  const auto chain = fence::ChainOf(registry, home().reservations() != nullptr);
+  // Nodes would shut each other out until all had heard.
+  if (reserves() !=
+      (std::ranges::count(chain, fence::ReservationMechanism::kKind) > 0)) {
+    co_return PosixError(EBUSY,
+                         "reservations can be turned on or off only while no "
+                         "node is running; unmount everywhere first");
+  }
+  if (old.has_quorum() != registry.has_quorum() ||
+      old.quorum().SerializeAsString() != registry.quorum().SerializeAsString()) {
+    cms::View next = cms::Abridge(view());
+    *next.mutable_registry() = registry;
+    CO_RETURN_IF_ERROR(cms::Quorum::Of(next).CheckRules());
+  }
+  for (const disk::Registry::Disk& listed : registry.disks()) {
+    if (std::ranges::count(old.disks(), listed.uuid(),
+                           &disk::Registry::Disk::uuid) > 0) {
+      continue;
+    }
+    CO_ASSIGN_OR_RETURN(fence::SharedDisk * disk,
+                        co_await lineage_.site.Open(listed));
+    if (reserves() && disk->reservations() == nullptr) {
+      co_return PosixError(
+          EINVAL, disk->name() + " has no reservations, and the cluster fences "
+                                 "by them");
+    }
+  }
+  co_return OkStatus();
+}
+
+// With no node named, it goes to the best that will have it.
+Task<Status> Incarnation::Relocate(const Command::Relocate& relocate) {
+  const uint32_t filesystem = relocate.filesystem();
+  std::set<cms::MemberId> unwilling;
+  Status status = PosixError(ESRCH, "no other node may serve it");
+  for (int attempt = 0; attempt < kMostAttempts + cms::kMaxVoters; attempt++) {
+    CO_RETURN_IF_ERROR(co_await WaitUntilStable());
+    const auto server = filesystems_.ServerOf(filesystem);
+    if (!server) co_return filesystems_.TroubleWith(filesystem);
+    const cms::Member* named = cms::FindMemberNamed(view(), relocate.node());
+    if (relocate.node().empty()) {
+      if (server->member() != relocate.source()) co_return OkStatus();
+    } else if (named == nullptr) {
+      co_return NoSuchMember(relocate.node());
+    } else if (named->id() == server->member()) {
+      co_return OkStatus();
+    } else if (unwilling.contains(named->id())) {
+      break;
+    }
+    const auto candidates = Filesystems::Candidates(view(), filesystem);
+    const auto target =
+        std::ranges::find_if(candidates, [&](const cms::Member* member) {
+          return named != nullptr ? member == named
+                                  : member->id() != server->member() &&
+                                        !unwilling.contains(member->id());
+        });
+    if (target == candidates.end() && named != nullptr) {
+      co_return PosixError(
+          EINVAL, absl::StrFormat("node '%s' may not serve it: it is %s",
+                                  named->name(),
+                                  named->server_capable()
+                                      ? "not in the list of its servers"
+                                      : "client-only"));
+    }
+    if (target == candidates.end()) break;
+
+    proto::Move move;
+    move.set_subsystem(Filesystems::kSubsystem);
+    move.set_object(filesystem);
+    move.set_source(server->member());
+    move.set_source_epoch(server->epoch());
+    move.set_target((*target)->id());
+    const uint64_t generation = view().generation();
+    status = co_await leader_.value().Run(corpse::PassKind::kMove,
+                                          move.SerializeAsString());
+    if (status.ok()) break;
+    if (view().generation() == generation) unwilling.insert(move.target());
+  }
+  co_return status;
+}
+
+Task<Status> Incarnation::Dismiss(const std::string& name, bool orderly) {
+  const cms::Member* found = cms::FindMemberNamed(view(), name);
+  if (found == nullptr) co_return NoSuchMember(name);
+  const cms::Member member = *found;
+  if (orderly) {
+    PeerRequest request;
+    request.mutable_stop();
+    CO_RETURN_IF_ERROR((co_await CallMember(member, request, timeout())).status());
+  } else if (member.id() == id_ && !membership_->HasSuccessor()) {
+    co_return PosixError(EPERM, "no other node is left to fence it");
+  } else {
+    CO_RETURN_IF_ERROR(membership_->Evict(member.id()));
+  }
+  co_return OkStatus();
+}
+
+Task<Status> Incarnation::Remove(const std::string& name) {
+  if (cms::FindMemberNamed(view(), name) != nullptr) {
+    co_return PosixError(
+        EBUSY, absl::StrFormat("node '%s' is a member; use covey node withdraw",
+                               name));
+  }
+  CO_RETURN_IF_ERROR(co_await fence::ConfirmDown(runtime(), lineage_.site, name,
+                                                 timeout(), /*remove=*/true));
+  const auto has_vote = [&] {
+    return std::ranges::count(view().voters(), name, &cms::View::Voter::name) > 0;
+  };
+  for (const cms::View::Voter& voter : view().voters()) {
+    if (voter.name() == name) membership_->RemoveVoter(voter.slot());
+  }
+  co_await WaitFor([&] { return !has_vote(); }, kRecoveryPatience * timeout());
+  co_return co_await WaitUntilStable();
+}
+
+Task<Status> Incarnation::WaitUntilStable() {
+  const bool done = co_await WaitFor(
+      [this] { return stable() && leader_; }, kRecoveryPatience * timeout());
+  co_return done ? OkStatus() : PosixError(EAGAIN, DescribeWait());
+}
+
+}  // namespace covey::node

@@ -1,0 +1,208 @@
+// The part of Incarnation that says how things stand.
+#include <algorithm>
+
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
+#include "fence/evidence.h"
+#include "node/incarnation.h"
+
+namespace covey::node {
+namespace {
+
+using State = cms::Membership::State;
+
+bool Has(const std::vector<std::string>& chain, std::string_view kind) {
+  return std::ranges::find(chain, kind) != chain.end();
+}
+
+void AddCheck(proto::PeerReply& reply, std::string subject, std::string trouble) {
+  proto::Check& check = *reply.add_checks();
+  check.set_subject(std::move(subject));
+  check.set_trouble(std::move(trouble));
+}
+
+}  // namespace
+
+std::string Incarnation::DescribeWait() const {
+  if (const Status trouble = lineage_.logins.trouble(); !trouble.ok()) {
+    return MessageOf(trouble);
+  }
+  if (!member()) return join_wait_;
+  if (!membership_->trouble().empty()) return membership_->trouble();
+  if (!disk_trouble_.ok()) return MessageOf(disk_trouble_);
+  if (!manager_.waits().empty()) return manager_.waits().begin()->second;
+  if (const auto names = leader_ ? leader_->Awaited() : std::vector<std::string>();
+      !names.empty()) {
+    return "recovery waits for an answer from " + absl::StrJoin(names, ", ");
+  }
+  return "recovery is under way";
+}
+
+std::vector<std::string> Incarnation::Warnings() const {
+  std::vector<std::string> lines;
+  if (Has(manager_.chain(), fence::LeaseMechanism::kKind)) {
+    lines.emplace_back(
+        "the lease mechanism gives no proof: a node that was only paused can "
+        "still write, and damage the filesystem");
+  }
+  if (!member()) return lines;
+  if (const auto names = Unprotected(); !names.empty()) {
+    lines.push_back(absl::StrFormat(
+        "nothing but the manual mechanism can fence %s: if it fails, the files "
+        "that it was using wait until covey fence confirm-down is run",
+        absl::StrJoin(names, " or ")));
+  }
+  return lines;
+}
+
+// The process mechanism covers a node only if another on its host survives it.
+std::vector<std::string> Incarnation::Unprotected() const {
+  const auto& chain = manager_.chain();
+  std::vector<std::string> names;
+  if (reserves() || Has(chain, fence::LeaseMechanism::kKind)) return names;
+  const bool sees_locks = Has(chain, fence::ProcessMechanism::kKind) &&
+                          !lineage_.site.identity().lock_file().empty();
+  for (const cms::Member& member : view().members()) {
+    if (member.id() != id_ &&
+        (!sees_locks || member.host() != lineage_.self.host())) {
+      names.push_back(absl::StrFormat("node '%s'", member.name()));
+    }
+  }
+  return names;
+}
+
+proto::Report Incarnation::Describe() const {
+  proto::Report report;
+  for (const std::string& kind : manager_.chain()) report.add_chain(kind);
+  if (!stable() || !lineage_.logins.trouble().ok()) {
+    report.add_warnings(absl::StrFormat("node '%s': %s", lineage_.self.name(),
+                                        DescribeWait()));
+  }
+  for (const auto& [slot, wait] : manager_.waits()) {
+    if (slot != manager_.waits().begin()->first) report.add_warnings(wait);
+  }
+  for (const std::string& line : Warnings()) report.add_warnings(line);
+  if (!member()) {
+    *report.mutable_view()->mutable_registry() = lineage_.registry;
+    report.mutable_view()->mutable_registry()->clear_authority();
+    proto::Report::Node& self = *report.add_nodes();
+    *self.mutable_member() = lineage_.self;
+    self.set_state("nascent");
+    return report;
+  }
+
+  *report.mutable_view() = cms::Abridge(view());
+  report.mutable_view()->clear_members();
+  cms::Slots heard;
+  for (const cms::Member& member : view().members()) {
+    proto::Report::Node& node = *report.add_nodes();
+    *node.mutable_member() = member;
+    node.set_state(StateOf(member));
+    if (membership_->Hears(member.id())) heard.insert(member.slot());
+  }
+  const cms::Quorum quorum = cms::Quorum::Of(view());
+  report.set_votes(quorum.Votes(heard));
+  for (const auto& device : cms::DevicesOf(view().registry())) {
+    report.add_devices()->set_trouble(manager_.TroubleWith(device));
+  }
+  DescribeFilesystems(report);
+  if (!leader_) return report;
+  for (const corpse::Leader::Timing& timing : leader_->timings()) {
+    proto::Report::Step& step = *report.add_steps();
+    step.set_name(timing.step);
+    step.set_duration_ns(timing.time.count());
+  }
+  return report;
+}
+
+const char* Incarnation::StateOf(const cms::Member& member) const {
+  if (!membership_.value().Hears(member.id())) return "silent";
+  if (stable()) return "stable";
+  if (membership_->state() == State::kStable) return "recovering";
+  const bool proposes = membership_->state() == State::kLeader;
+  return proposes && member.id() == id_ ? "leader" : "follower";
+}
+
+void Incarnation::DescribeFilesystems(proto::Report& report) const {
+  const auto served = filesystems_.Served();
+  for (const auto& listed : view().registry().filesystems()) {
+    proto::Report::Filesystem& row = *report.add_filesystems();
+    row.set_id(listed.id());
+    const auto server = filesystems_.ServerOf(listed.id());
+    if (const cms::Member* member =
+            server ? cms::FindMember(view(), server->member()) : nullptr) {
+      row.set_server(member->name());
+    } else if (stable()) {
+      report.add_warnings(absl::StrFormat(
+          "filesystem '%s' has no server: %s", listed.name(),
+          filesystems_.TroubleWith(listed.id()).message()));
+    }
+    if (const auto it = served.find(listed.id()); it != served.end()) {
+      row.mutable_mounted_on()->Add(it->second.begin(), it->second.end());
+    }
+  }
+}
+
+// Only a filesystem's server knows who has it mounted, and only the nodes that
+// are attached to a quorum device check it.
+Task<Incarnation::Reply> Incarnation::DescribeCluster() {
+  proto::PeerReply reply;
+  proto::Report& report = *reply.mutable_report() = Describe();
+  Scope scope(runtime().executor);
+  std::vector<Future<Reply>> calls;
+  proto::PeerRequest request;
+  request.mutable_report();
+  const bool all_attached =
+      std::ranges::all_of(report.view().registry().quorum().devices(),
+                          [](const auto& d) { return d.nodes().empty(); });
+  for (const proto::Report::Node& node : report.nodes()) {
+    const cms::Member& member = node.member();
+    const bool serves = std::ranges::count(report.filesystems(), member.name(),
+                                           &proto::Report::Filesystem::server) > 0;
+    if (this->member() && member.id() != id_ && node.state() != "silent" &&
+        (serves || (member.server_capable() && !all_attached))) {
+      calls.push_back(Start(scope, CallMember(member, request, Peer::kPatience)));
+    }
+  }
+  for (Future<Reply>& call : calls) {
+    const Reply told = co_await call;
+    if (!told.ok() ||
+        told->report().view().generation() != report.view().generation()) {
+      continue;
+    }
+    for (int i = 0; i < report.filesystems_size(); i++) {
+      report.mutable_filesystems(i)->mutable_mounted_on()->MergeFrom(
+          told->report().filesystems(i).mounted_on());
+    }
+    for (int i = 0; i < report.devices_size(); i++) {
+      if (report.devices(i).trouble().empty()) {
+        *report.mutable_devices(i) = told->report().devices(i);
+      }
+    }
+  }
+  co_return reply;
+}
+
+Task<Incarnation::Reply> Incarnation::TestFencing() {
+  proto::PeerReply reply;
+  AddCheck(reply, "the mechanisms " + absl::StrJoin(manager_.chain(), ", "),
+           MessageOf(co_await manager_.Check()));
+  CO_ASSIGN_OR_RETURN(const proto::PeerReply described,
+                      co_await DescribeCluster());
+  const proto::Report& report = described.report();
+  const auto devices = cms::DevicesOf(report.view().registry());
+  for (int i = 0; i < report.devices_size(); i++) {
+    AddCheck(reply, "quorum device " + cms::NameOf(devices.at(i)),
+             report.devices(i).trouble());
+  }
+  const std::vector<std::string> unprotected = Unprotected();
+  for (const proto::Report::Node& node : report.nodes()) {
+    const std::string name = absl::StrFormat("node '%s'", node.member().name());
+    AddCheck(reply, name,
+             Has(unprotected, name) ? "only the manual mechanism can fence it"
+                                    : "");
+  }
+  co_return reply;
+}
+
+}  // namespace covey::node
