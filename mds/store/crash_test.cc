@@ -136,6 +136,37 @@ TEST_F(CrashTest, EveryPowerCutLeavesAPrefixWithAllThatWasSynced) {
   }
 }
 
+TEST_F(CrashTest, PowerCutAtAnyRequestOfTidyingClosingOrOpeningLosesNothing) {
+  std::vector<Cut> cuts;
+  rig_.OnDisk([&](MemoryDisk& disk) {
+    disk.SetFault([&](MemoryDisk::Op op, uint64_t, uint64_t) {
+      if (op == MemoryDisk::Op::kRead) return false;
+      const uint64_t synced = synced_;
+      cuts.push_back({disk.PowerCut(cuts.size()), synced});
+      return false;
+    });
+  });
+  uint64_t next = 0;
+  for (int round = 0; round < 8; round++) {
+    auto store = rig_.Open(kTinyCache).value();
+    ASSERT_OK(rig_.Commit(*store, NthBatch(next++)));
+    synced_ = next;
+    ASSERT_OK(store->Apply(NthBatch(next++)));
+    Future<Status> tidied = round % 2 == 0 ? store->Tidy() : Ready(OkStatus());
+    ASSERT_OK(rig_.Commit(*store, NthBatch(next++)));
+    synced_ = next;
+    ASSERT_OK(rig_.Await(std::move(tidied)));
+    ASSERT_OK(store->Apply(NthBatch(next++)));
+    store.reset();
+    synced_ = next;
+  }
+  rig_.Replace(rig_.PowerCut());
+  ASSERT_GT(cuts.size(), 100);
+  for (size_t i = 0; i < cuts.size(); i++) {
+    ASSERT_OK(Recover(cuts[i], /*read_only=*/false)) << "cut " << i;
+  }
+}
+
 TEST_F(CrashTest, PowerCutsAreNoticedIfTheDiskIgnoresFlushes) {
   rig_.OnDisk([](MemoryDisk& disk) {
     disk.IgnoreFlushes([](uint64_t) { return true; });

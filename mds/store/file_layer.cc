@@ -16,6 +16,11 @@ using Transfers = std::vector<BlockingVolume::Transfer>;
 constexpr uint64_t kLogStepBlocks = BlocksFor(kMiB);
 // A plain file is written out in pieces of this size.
 constexpr uint64_t kWriteBehindBytes = BlocksFor(kMiB) * kPayloadBytes;
+// A plain file that grows by little, as the manifest does, doubles its blocks,
+// by up to this many. It then has few runs, and takes few requests to read.
+constexpr uint64_t kMaxPlainStepBlocks = BlocksFor(256 * kKiB);
+// Deleted files wait for some other commit while they hold less than this.
+constexpr uint64_t kWorthACommitBlocks = BlocksFor(512 * kKiB);
 
 // Where on the volume the `blocks` of a file with these `runs` are.
 std::vector<Range> Locate(const std::vector<Range>& runs, Range blocks) {
@@ -110,6 +115,40 @@ Status FileLayer::RecoverLog(FileRecord& log) {
   return OkStatus();
 }
 
+void FileLayer::DeferCommits() {
+  const std::scoped_lock lock(mutex_);
+  deferring_ = true;
+}
+
+Status FileLayer::Checkpoint() {
+  Handle log;
+  {
+    const std::scoped_lock lock(mutex_);
+    deferring_ = false;
+    if (!logs_.empty()) log = logs_.back();
+  }
+  // No Sync may use the new blocks before the table on the volume has them.
+  std::unique_lock<std::mutex> writing;
+  if (log) {
+    writing = std::unique_lock(log->writing);
+    const std::scoped_lock lock(mutex_);
+    if (log->record.growing && log->record.runs.empty()) {
+      // There may be more room by the time that the log needs it.
+      Allocate(log->record, 1).IgnoreError();
+    }
+  }
+  const std::scoped_lock committing(commit_mutex_);
+  return CommitOnce();  // What it frees can wait to be given back.
+}
+
+Status FileLayer::CommitUnlessDeferred() {
+  {
+    const std::scoped_lock lock(mutex_);
+    if (deferring_) return volume_.health();
+  }
+  return Commit();
+}
+
 Status FileLayer::Commit() {
   const std::scoped_lock committing(commit_mutex_);
   RETURN_IF_ERROR(CommitOnce());
@@ -181,7 +220,7 @@ Status FileLayer::Rename(const std::string& from, const std::string& to) {
     if (!entry) return NoSuchFile(from);
     Rebind(to, std::move(entry.mapped()));
   }
-  return Commit();
+  return CommitUnlessDeferred();
 }
 
 Status FileLayer::Delete(const std::string& name) {
@@ -192,8 +231,9 @@ Status FileLayer::Delete(const std::string& name) {
     const std::scoped_lock writing(file->writing);
     const std::scoped_lock lock(mutex_);
     Rebind(name, nullptr);
+    if (TotalBlocks(dropped_) < kWorthACommitBlocks) return volume_.health();
   }
-  return Commit();
+  return CommitUnlessDeferred();
 }
 
 void FileLayer::Rebind(const std::string& name, Handle file) {
@@ -253,21 +293,24 @@ Status FileLayer::Sync(File& file) {
 Status FileLayer::SyncOne(File& file) {
   const std::scoped_lock writing(file.writing);
   std::string bytes;
+  bool is_log = false;
   {
     const std::scoped_lock lock(mutex_);
+    is_log = file.record.growing;
     bytes = std::exchange(file.unwritten, {});
     const bool clean =
         bytes.empty() && file.written.blocks == file.record.durable.blocks;
     if (clean || file.deleted) return volume_.health();
   }
   ASSIGN_OR_RETURN(Transfers transfers, Place(file, bytes));
-  RETURN_IF_ERROR(volume_.WriteAndFlush(std::move(transfers)));
+  // A commit flushes before it writes a root, which will do for a plain file.
+  RETURN_IF_ERROR(is_log ? volume_.WriteAndFlush(std::move(transfers))
+                         : volume_.Write(std::move(transfers)));
   {
     const std::scoped_lock lock(mutex_);
     file.record.durable = file.written;
-    if (file.record.growing) return OkStatus();
   }
-  return Commit();
+  return is_log ? OkStatus() : CommitUnlessDeferred();
 }
 
 Status FileLayer::Close(File& file) {
@@ -275,10 +318,11 @@ Status FileLayer::Close(File& file) {
   {
     const std::scoped_lock writing(file.writing);
     const std::scoped_lock lock(mutex_);
-    if (!file.record.growing) return OkStatus();
+    const bool is_log = file.record.growing;
     StopGrowing(file);
+    if (!is_log) return OkStatus();
   }
-  return Commit();
+  return CommitUnlessDeferred();
 }
 
 // Appended bytes always start a new block, so no write can tear earlier ones.
@@ -308,21 +352,29 @@ Status FileLayer::Extend(File& file, uint64_t blocks) {
   {
     const std::scoped_lock lock(mutex_);
     FileRecord& record = file.record;
-    const uint64_t has = TotalBlocks(record.runs);
-    if (has >= blocks) return OkStatus();
-    if (record.growing) blocks = RoundUp(blocks, kLogStepBlocks);
-    const auto runs = space_.Allocate(blocks - has);
-    if (!runs.ok()) return volume_.Fail(runs.status());
-    for (const Range run : *runs) {
-      if (!record.runs.empty() && record.runs.back().end == run.begin) {
-        record.runs.back().end = run.end;
-      } else {
-        record.runs.push_back(run);
-      }
-    }
+    if (TotalBlocks(record.runs) >= blocks) return OkStatus();
+    const Status allocated = Allocate(record, blocks);
+    if (!allocated.ok()) return volume_.Fail(allocated);
     if (!record.growing) return OkStatus();
   }
   return Commit();
+}
+
+Status FileLayer::Allocate(FileRecord& record, uint64_t blocks) {
+  const uint64_t has = TotalBlocks(record.runs);
+  blocks = record.growing
+               ? RoundUp(blocks, kLogStepBlocks)
+               : std::max(blocks, has + std::min(has, kMaxPlainStepBlocks));
+  ASSIGN_OR_RETURN(const std::vector<Range> runs,
+                   space_.Allocate(blocks - has));
+  for (const Range run : runs) {
+    if (!record.runs.empty() && record.runs.back().end == run.begin) {
+      record.runs.back().end = run.end;
+    } else {
+      record.runs.push_back(run);
+    }
+  }
+  return OkStatus();
 }
 
 Length FileLayer::LengthOf(const File& file) const {

@@ -40,16 +40,22 @@ class FileLayer {
   Status StartEmpty();
   Status Load();
 
-  // Makes the names, and the lengths that were synced, durable.
-  Status Commit();
+  // Lets many changes share one commit. Until the next Checkpoint, a crash may
+  // undo the latest renames, deletions and syncs of plain files, though never
+  // an earlier one without the later ones. Syncs of logs are not affected.
+  void DeferCommits();
+  // Makes the names, and the lengths that were synced, durable. It also gives
+  // the newest log its first blocks, which saves its first Sync a commit.
+  Status Checkpoint();
 
   std::vector<std::string> Names() const;
   // Null if there is no such file.
   Handle Find(const std::string& name) const;
   // Replaces any file of that name. Durable once the file has been synced.
   Handle Create(const std::string& name, Kind kind);
-  // These two are atomic, and durable when they return.
+  // Atomic, and durable when it returns.
   Status Rename(const std::string& from, const std::string& to);
+  // A crash may bring the file back, whole.
   Status Delete(const std::string& name);
 
   // For a file from Create, until it is closed. Close syncs it.
@@ -79,6 +85,8 @@ class FileLayer {
   struct Snapshot;
 
   Status RecoverLog(FileRecord& log);
+  Status Commit();
+  Status CommitUnlessDeferred();
   Status CommitOnce();
   StatusOr<Snapshot> TakeSnapshot();
   Status SyncOne(File& file);
@@ -87,8 +95,10 @@ class FileLayer {
                                                         std::string_view bytes);
   Status Extend(File& file, uint64_t blocks);
   // Makes `name` refer to `file`, or to nothing, and drops what it referred to.
-  // Requires `mutex_`, as does the next.
+  // Requires `mutex_`, as do the next two.
   void Rebind(const std::string& name, Handle file);
+  // Makes a file that has fewer have at least `blocks`.
+  Status Allocate(FileRecord& record, uint64_t blocks);
   // Drops the blocks beyond the durable ones.
   void StopGrowing(File& file);
 
@@ -103,6 +113,7 @@ class FileLayer {
   OwnedSpace space_;
   // No file has these, but the table on the volume may still say so.
   std::vector<Range> dropped_;
+  bool deferring_ = false;
 };
 
 }  // namespace covey::mds::store

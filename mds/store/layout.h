@@ -37,7 +37,7 @@ struct BlockId {
 };
 
 struct Block {
-  // In a file, how many of its blocks were durable when this one was written.
+  // In a log, how many of its blocks were durable when this one was written.
   // In a file table, where on the volume the next block is.
   uint64_t link = 0;
   std::string_view payload;

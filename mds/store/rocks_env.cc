@@ -11,6 +11,8 @@
 #include <utility>
 #include <vector>
 
+#include "base/event_loop.h"
+
 namespace covey::mds::store {
 namespace {
 
@@ -175,6 +177,9 @@ class FileSystem final : public rocksdb::FileSystem {
                            std::unique_ptr<rocksdb::FSWritableFile>* result,
                            Debug*) override {
     if (read_only_) return ReadOnly();
+    // Nothing reads the copy of its options that RocksDB would write, and then
+    // parse, at each opening.
+    if (NameOf(path).starts_with("OPTIONS-")) return IOStatus::NotSupported();
     const auto kind = path.ends_with(".log") ? FileLayer::Kind::kLog
                                              : FileLayer::Kind::kPlain;
     *result = std::make_unique<WritableFile>(files_,
@@ -286,6 +291,8 @@ class ImpatientClock final : public rocksdb::SystemClockWrapper {
   }
 };
 
+// Has background threads of its own. RocksDB's serve the whole process, so one
+// store whose disk hangs would keep every other from flushing and closing.
 class Env final : public rocksdb::EnvWrapper {
  public:
   explicit Env(const std::shared_ptr<FileSystem>& files)
@@ -295,6 +302,22 @@ class Env final : public rocksdb::EnvWrapper {
   }
 
   const char* Name() const override { return "Covey"; }
+
+  void Schedule(void (*job)(void*), void* argument, Priority priority, void*,
+                void (*)(void*)) override {
+    LoopThread& thread = priority == HIGH ? flushes_ : compactions_;
+    thread.loop().Post([job, argument] { job(argument); });
+  }
+  // A job that starts while the database is closing ends at once.
+  int UnSchedule(void*, Priority) override { return 0; }
+  int GetBackgroundThreads(Priority priority) override {
+    return priority == HIGH || priority == LOW ? 1 : 0;
+  }
+  void IncBackgroundThreadsIfNeeded(int, Priority) override {}
+
+ private:
+  LoopThread flushes_;
+  LoopThread compactions_;
 };
 
 }  // namespace

@@ -43,7 +43,10 @@ void SetDurability(rocksdb::Options& options) {
 
 // Opening reads no more of a large store than of a small one.
 void SetQuickOpening(rocksdb::Options& options) {
-  options.max_open_files = 1000;
+  // RocksDB opens tables in advance until a quarter of these, less ten, are in
+  // use. This is the least that it accepts.
+  options.max_open_files = 20;
+  options.fail_if_options_file_error = false;  // The layer refuses that file.
   options.max_file_opening_threads = 1;
   options.skip_stats_update_on_db_open = true;
   options.skip_checking_sst_file_sizes_on_db_open = true;

@@ -67,6 +67,10 @@ class Store {
   // returned no request is sent to the disk, not even by the destructor, and
   // every call and pending Sync fails. Thread-safe, and does not wait for I/O.
   virtual void Abandon() = 0;
+
+  // Does now, while the store stays in use, the work that would make closing
+  // and reopening it slow. Only what is applied afterwards adds to that again.
+  virtual Future<Status> Tidy() = 0;
 };
 
 }  // namespace covey::mds

@@ -105,6 +105,17 @@ TYPED_TEST(StoreTest, EachOfManyPendingSyncsFinishes) {
   EXPECT_THAT(ReadAll(this->store()).value(), ElementsAre(Pair("n", "49")));
 }
 
+TYPED_TEST(StoreTest, StoreStaysInUseWhileItIsTidied) {
+  ASSERT_OK(this->store().Apply(PutOne("a", "1")));
+  Future<Status> tidied = this->store().Tidy();
+  ASSERT_OK(this->store().Apply(PutOne("b", "2")));
+  ASSERT_OK(this->Sync());
+  ASSERT_OK(this->subject_.Await(std::move(tidied)));
+  this->subject_.Crash();
+  EXPECT_THAT(ReadAll(this->store()).value(),
+              ElementsAre(Pair("a", "1"), Pair("b", "2")));
+}
+
 TYPED_TEST(StoreTest, SharingTakesTheOwnedBlocksOutOfThePool) {
   const auto pool = StoreRig::ShareVolume(this->store());
   const RangeSet owned = this->store().OwnedBlocks();
@@ -120,6 +131,7 @@ TYPED_TEST(StoreTest, EverythingFailsOnceAbandoned) {
   this->store().Abandon();
   EXPECT_THAT(this->store().Apply(PutOne("a", "1")), FailsWith(EIO));
   EXPECT_THAT(this->Sync(), FailsWith(EIO));
+  EXPECT_THAT(this->subject_.Await(this->store().Tidy()), FailsWith(EIO));
   EXPECT_THAT(this->store().Get("a"), FailsWith(EIO));
   EXPECT_THAT(ReadAll(this->store()), FailsWith(EIO));
 }

@@ -35,6 +35,16 @@ class VolumeStore final : public Store {
         files_(volume_),
         env_(NewRocksEnv(files_, options.read_only)) {}
 
+  ~VolumeStore() override {
+    if (!syncs_) return;
+    tidies_.reset();
+    syncs_.reset();
+    files_.DeferCommits();
+    db_.reset();  // This syncs the log.
+    // If it fails, the next opening recovers as from a crash.
+    files_.Checkpoint().IgnoreError();
+  }
+
   Status Format() {
     RETURN_IF_ERROR(files_.StartEmpty());
     RETURN_IF_ERROR(OpenDatabase(/*create=*/true));
@@ -46,8 +56,13 @@ class VolumeStore final : public Store {
     // here must not vanish in a power cut once other blocks depend on it.
     if (!options_.read_only) RETURN_IF_ERROR(volume_.WriteAndFlush({}));
     RETURN_IF_ERROR(files_.Load());
+    files_.DeferCommits();
     RETURN_IF_ERROR(OpenDatabase(/*create=*/false));
     if (options_.read_only) return OkStatus();
+    RETURN_IF_ERROR(Check(db_->SetDBOptions(
+        {{"max_open_files", std::to_string(kMaxOpenFiles)}})));
+    RETURN_IF_ERROR(files_.Checkpoint());
+    tidies_.emplace(executor, [this] { return EmptyLog(); }, [] {});
     syncs_.emplace(
         executor, [this] { return CheckWrite(db_->FlushWAL(/*sync=*/true)); },
         [this] { ShortenLog(); });
@@ -110,10 +125,15 @@ class VolumeStore final : public Store {
         .IgnoreError();
   }
 
+  Future<Status> Tidy() override {
+    return tidies_ ? tidies_->Request() : Ready(volume_.health());
+  }
+
  private:
   Status OpenDatabase(bool create) {
     rocksdb::Options options = RocksOptions(*env_, options_.cache_bytes);
     options.create_if_missing = create;
+    if (options_.read_only) options.max_open_files = kMaxOpenFiles;
     rocksdb::DB* db = nullptr;
     const rocksdb::Status status =
         options_.read_only
@@ -126,11 +146,21 @@ class VolumeStore final : public Store {
   void ShortenLog() {
     const FileLayer::LogBlocks blocks = files_.log_blocks();
     if (blocks.newest < kLogBlocks) return;
-    rocksdb::FlushOptions options;
-    options.wait = blocks.all >= kAllLogsBlocks;
-    options.allow_write_stall = true;
     // The next Apply or Sync reports a failure.
-    CheckWrite(db_->Flush(options)).IgnoreError();
+    FlushMemtable(/*wait=*/blocks.all >= kAllLogsBlocks).IgnoreError();
+  }
+
+  Status EmptyLog() {
+    RETURN_IF_ERROR(FlushMemtable(/*wait=*/true));
+    return files_.Checkpoint();
+  }
+
+  // Starts a new log, and moves what the old ones hold to a table file.
+  Status FlushMemtable(bool wait) {
+    rocksdb::FlushOptions options;
+    options.wait = wait;
+    options.allow_write_stall = true;
+    return CheckWrite(db_->Flush(options));
   }
 
   // Prefers the first cause to what RocksDB made of it.
@@ -153,8 +183,10 @@ class VolumeStore final : public Store {
   BlockingVolume volume_;
   FileLayer files_;
   const std::unique_ptr<rocksdb::Env> env_;
-  std::unique_ptr<rocksdb::DB> db_;  // Closing it syncs the log.
+  std::unique_ptr<rocksdb::DB> db_;
+  // These two exist once the store is open for writing.
   std::optional<GroupCommit> syncs_;
+  std::optional<GroupCommit> tidies_;
 };
 
 }  // namespace

@@ -29,8 +29,9 @@ struct StoreOptions {
 Status FormatStore(volume::Volume& volume, Executor& volume_executor);
 
 // Opens the store, recovering from a crash if there was one. It belongs to
-// `own_executor`, where the futures of Sync are set. Destroying it makes
-// everything durable, unless it has failed or been abandoned.
+// `own_executor`, where the futures of Sync and Tidy are set. Destroying it
+// makes everything durable, unless it has failed or been abandoned. That waits
+// for the disk, but only until a request fails or Abandon is called.
 // Requires: nobody else is writing to the store.
 StatusOr<std::unique_ptr<Store>> OpenStore(volume::Volume& volume,
                                            Executor& volume_executor,

@@ -34,6 +34,7 @@ class MemoryStore final : public mds::Store {
   RangeSet OwnedBlocks() const override;
   uint64_t HeadroomBlocks() const override { return kHeadroomBlocks; }
   void Abandon() override { abandoned_ = true; }
+  Future<Status> Tidy() override { return Sync(); }
 
   // What reads see.
   const Contents& contents() const { return contents_; }
