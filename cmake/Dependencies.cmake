@@ -11,6 +11,7 @@ pkg_check_modules(blkid REQUIRED IMPORTED_TARGET blkid)
 pkg_check_modules(fdisk REQUIRED IMPORTED_TARGET fdisk)
 pkg_check_modules(fuse3 REQUIRED IMPORTED_TARGET fuse3>=3.14)
 pkg_check_modules(grpc REQUIRED IMPORTED_TARGET grpc++)
+pkg_check_modules(iscsi REQUIRED IMPORTED_TARGET libiscsi)
 pkg_check_modules(uring REQUIRED IMPORTED_TARGET liburing)
 find_library(ROCKSDB_LIBRARY rocksdb REQUIRED)
 
