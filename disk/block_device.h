@@ -14,7 +14,8 @@ namespace covey::disk {
 //
 // Offsets, and the sizes and addresses of buffers, are multiples of
 // sector_bytes(). Requests may be of any length, run in parallel and finish in
-// any order. One that fails, in whole or part, gives EIO and names the cause.
+// any order. One that fails, in whole or part, gives EIO and names the cause;
+// but a write or flush that a reservation refuses gives EBADE.
 class BlockDevice {
  public:
   virtual ~BlockDevice() = default;

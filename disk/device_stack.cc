@@ -24,7 +24,6 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr uint64_t kSysfsSectorBytes = 512;
-constexpr size_t kMostIdBytes = 255;
 
 // Empty if there is no such attribute.
 std::string ReadAttribute(const fs::path& path) {
@@ -149,6 +148,13 @@ std::string ReadDeviceId(const std::string& folder) {
     if (!id.empty()) return kind + id;
   }
   return "";
+}
+
+bool IsMapped(int fd) {
+  struct stat about = {};
+  std::error_code error;
+  return fstat(fd, &about) == 0 &&
+         fs::exists(FolderOf(about.st_rdev) / "dm", error);
 }
 
 Status CheckLoopsIdle(int file_fd, int own_fd) {

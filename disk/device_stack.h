@@ -9,6 +9,8 @@
 
 namespace covey::disk {
 
+constexpr size_t kMostIdBytes = 255;
+
 // The whole disk of a partition, or the file of a loop device.
 struct Layer {
   UniqueFd fd;
@@ -21,6 +23,9 @@ std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info);
 
 // The identifier in a whole disk's folder in sysfs. See DiskInfo::device_id.
 std::string ReadDeviceId(const std::string& folder);
+
+// Whether a block device is the device mapper's.
+bool IsMapped(int fd);
 
 // Fails with EBUSY if the kernel holds a loop device, other than `own_fd`, that
 // is attached to `file_fd`.

@@ -10,6 +10,9 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "disk/device_stack.h"
+#include "disk/file_lock.h"
+#include "disk/iscsi_disk.h"
+#include "disk/kernel_reservations.h"
 #include "disk/probe.h"
 #include "disk/request_queue.h"
 #include "disk/window.h"
@@ -22,14 +25,8 @@ struct Geometry {
   uint32_t sector_bytes = 0;
 };
 
-flock LockOn(const Layer& layer, Range bytes, int type) {
-  COVEY_CHECK(!bytes.empty());  // To fcntl, that would mean all the rest.
-  flock lock = {};
-  lock.l_type = static_cast<int16_t>(type);
-  lock.l_whence = SEEK_SET;
-  lock.l_start = static_cast<off_t>(layer.offset_bytes + bytes.begin);
-  lock.l_len = static_cast<off_t>(bytes.length());
-  return lock;
+Range Within(const Layer& layer, Range bytes) {
+  return {layer.offset_bytes + bytes.begin, layer.offset_bytes + bytes.end};
 }
 
 // An image file or a block device. Its locks are on the descriptor that does
@@ -39,16 +36,19 @@ class LocalDisk final : public Disk {
  public:
   // The first of `layers` is the disk itself.
   LocalDisk(DiskInfo info, Geometry geometry, std::vector<Layer> layers,
-            std::unique_ptr<IoEngine> engine)
+            std::unique_ptr<IoEngine> engine,
+            std::unique_ptr<Reservations> reservations)
       : info_(std::move(info)),
         geometry_(geometry),
         layers_(std::move(layers)),
-        queue_(Printable(info_.path), std::move(engine)) {}
+        queue_(Printable(info_.path), std::move(engine)),
+        reservations_(std::move(reservations)) {}
 
   uint64_t size_bytes() const override { return geometry_.size_bytes; }
   uint32_t sector_bytes() const override { return geometry_.sector_bytes; }
   const DiskInfo& info() const override { return info_; }
   const IoCounters& counters() const override { return queue_.counters(); }
+  Reservations* reservations() override { return reservations_.get(); }
 
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
     Status valid = CheckRequest(*this, offset_bytes, {&into, 1});
@@ -78,11 +78,9 @@ class LocalDisk final : public Disk {
 
   StatusOr<bool> IsLocked(Range bytes) override {
     for (const Layer& layer : layers_) {
-      flock lock = LockOn(layer, bytes, F_WRLCK);
-      if (fcntl(layer.fd.get(), F_OFD_GETLK, &lock) != 0) {
-        return SystemError("cannot be tested for locks");
-      }
-      if (lock.l_type != F_UNLCK) return true;
+      ASSIGN_OR_RETURN(const bool locked,
+                       IsFileLocked(layer.fd.get(), Within(layer, bytes)));
+      if (locked) return true;
     }
     return false;
   }
@@ -90,11 +88,7 @@ class LocalDisk final : public Disk {
  private:
   Status SetLocks(Range bytes, int type) {
     for (const Layer& layer : layers_) {
-      const flock lock = LockOn(layer, bytes, type);
-      if (fcntl(layer.fd.get(), F_OFD_SETLK, &lock) == 0) continue;
-      return errno == EAGAIN || errno == EACCES
-                 ? PosixError(EBUSY, "is locked by another process")
-                 : SystemError("cannot be locked");
+      RETURN_IF_ERROR(SetFileLock(layer.fd.get(), Within(layer, bytes), type));
     }
     return OkStatus();
   }
@@ -103,6 +97,7 @@ class LocalDisk final : public Disk {
   const Geometry geometry_;
   const std::vector<Layer> layers_;
   RequestQueue queue_;
+  const std::unique_ptr<Reservations> reservations_;
 };
 
 StatusOr<UniqueFd> OpenDirect(const std::string& path, int access,
@@ -169,6 +164,26 @@ StatusOr<Geometry> Measure(int fd, DiskInfo& info) {
   return geometry;
 }
 
+// A partition or a logical volume would pass the commands to the disk beneath,
+// and so fence the other users of that. Images and loop devices have no id.
+std::unique_ptr<Reservations> ReservationsOf(EventLoop& loop, int fd,
+                                             const DiskInfo& info,
+                                             bool read_only) {
+  if (info.device_id.empty() || info.device_id.starts_with("dm:") ||
+      info.is_partition) {
+    return nullptr;
+  }
+  return OpenKernelReservations(
+      loop, {.name = Printable(info.path),
+             .device_id = info.device_id,
+             .is_multipath = IsMapped(fd),
+             .read_only = read_only,
+             .ioctl = [fd](uint64_t request, void* argument) {
+               const int result = ioctl(fd, request, argument);
+               return result < 0 ? -errno : result;
+             }});
+}
+
 StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
                                               const std::string& path,
                                               const DiskOptions& options) {
@@ -191,8 +206,12 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
   std::unique_ptr<IoEngine> engine;
   if (options.use_io_uring) engine = NewUringEngine(loop, fd, beneath);
   if (!engine) engine = NewThreadEngine(loop, fd);
+  auto reservations = beneath.empty()
+                          ? ReservationsOf(loop, fd, info, options.read_only)
+                          : nullptr;
   return std::make_unique<LocalDisk>(std::move(info), geometry,
-                                     std::move(layers), std::move(engine));
+                                     std::move(layers), std::move(engine),
+                                     std::move(reservations));
 }
 
 }  // namespace
@@ -200,15 +219,17 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
 StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
                                          const std::string& path,
                                          const DiskOptions& options) {
-  auto disk = OpenLocalDisk(loop, path, options);
+  auto disk = IsUrl(path) ? OpenIscsiDisk(loop, path, options)
+                          : OpenLocalDisk(loop, path, options);
   if (!disk.ok()) return AboutDisk(path, disk.status());
   return disk;
 }
 
 Status AboutDisk(std::string_view path, const Status& status) {
   if (status.ok()) return status;
-  return PosixError(ErrnoOf(status),
-                    absl::StrCat(Printable(path), " ", status.message()));
+  return PosixError(
+      ErrnoOf(status),
+      absl::StrCat(Printable(WithoutSecret(path)), " ", status.message()));
 }
 
 bool AreDifferentDevices(std::string_view a, std::string_view b) {

@@ -16,7 +16,7 @@
 namespace covey::disk {
 
 struct DiskInfo {
-  std::string path;  // As it was given.
+  std::string path;  // As it was given, but WithoutSecret.
   // "wwid:...", "dm:..." or "serial:...", or empty. Images and loop devices
   // have none, because nothing tells an image that was moved from a copy.
   std::string device_id;
@@ -24,12 +24,14 @@ struct DiskInfo {
   std::string image_path;
   // Whether that file is on a filesystem that no other host can mount.
   bool is_local_image = false;
+  // Whether it is a URL that reached its target at a loopback address.
+  bool is_loopback_url = false;
   bool is_partition = false;
   // The sector size in which other tools read its partition table.
   uint32_t table_sector_bytes = 512;
   // False if what lies beneath a loop device or a partition could not be
   // opened. A process that came by another path then does not see our locks,
-  // nor we its, so a free lock is no proof of anything.
+  // nor we its, so a free lock is no proof of anything. False for a URL too.
   bool locks_cover_all_paths = true;
 };
 
@@ -56,7 +58,9 @@ struct Contents {
 enum class LockMode : uint8_t { kShared, kExclusive };
 
 // After a flush has failed, every write and flush fails: what was lost is not
-// known. Destruction waits for all requests, and then releases the locks.
+// known. A flush that a reservation refuses, or that is given up with its
+// connection, does not count. Destruction waits for all requests, and then
+// releases the locks.
 class Disk : public BlockDevice {
  public:
   virtual const DiskInfo& info() const = 0;
@@ -91,14 +95,21 @@ struct DiskOptions {
   std::string initiator;
 };
 
-// Opens an image file or a block device for direct I/O. The disk belongs to
+// Opens an image file or a block device for direct I/O, or logs in to
+// iscsi://[USER%SECRET@]HOST[:PORT]/IQN/LUN, which blocks. The disk belongs to
 // `loop`, which must outlive it: open, use and destroy it on that thread, or
 // while the loop is not running. Errors name the path.
 StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
                                          const std::string& path,
                                          const DiskOptions& options = {});
 
-// Makes a sentence of an error that continues one, such as "is blank".
+// Whether OpenDisk takes `path` for a URL and not for a file.
+bool IsUrl(std::string_view path);
+// `path` without a CHAP user and secret, and so fit to be shown or stored.
+std::string WithoutSecret(std::string_view path);
+
+// Makes a sentence of an error that continues one, such as "is blank". It shows
+// no secret.
 Status AboutDisk(std::string_view path, const Status& status);
 
 // Whether two values of DiskInfo::device_id are known to name different

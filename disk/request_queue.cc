@@ -9,18 +9,30 @@
 namespace covey::disk {
 namespace {
 
-constexpr uint64_t kMostTransferBytes = 8 * kMiB;
+// A write that a reservation has refused is told apart from one that failed.
+int ErrnoFor(Transfer::Kind kind, const Status& outcome) {
+  return kind != Transfer::Kind::kRead &&
+                 ErrnoOf(outcome) == kReservationConflict
+             ? kReservationConflict
+             : EIO;
+}
+
+std::string Explain(const Status& outcome) {
+  return ErrnoOf(outcome) == kReservationConflict ? "a reservation forbids it"
+                                                  : MessageOf(outcome);
+}
 
 std::vector<std::unique_ptr<Transfer>> Split(Transfer::Kind kind,
                                              uint64_t offset_bytes,
-                                             const std::vector<Buffer>& parts) {
+                                             const std::vector<Buffer>& parts,
+                                             uint64_t most_bytes) {
   std::vector<std::unique_ptr<Transfer>> transfers;
   uint64_t room_bytes = 0;
   for (const Buffer& part : parts) {
     for (size_t at = 0; at < part.size();) {
       if (room_bytes == 0 || transfers.back()->vectors.size() == IOV_MAX) {
         transfers.push_back(std::make_unique<Transfer>(kind, offset_bytes));
-        room_bytes = kMostTransferBytes;
+        room_bytes = most_bytes;
       }
       const size_t count = std::min(part.size() - at, room_bytes);
       transfers.back()->vectors.push_back({part.data() + at, count});
@@ -56,18 +68,19 @@ Future<Status> RequestQueue::Submit(Transfer::Kind kind, uint64_t offset_bytes,
     Status result;
     Promise<Status> promise;
   };
-  auto transfers = Split(kind, offset_bytes, parts);
+  auto transfers = Split(kind, offset_bytes, parts, most_transfer_bytes_);
   if (transfers.empty()) return Ready(OkStatus());
   const auto request = std::make_shared<Request>(transfers.size());
   for (std::unique_ptr<Transfer>& transfer : transfers) {
     transfer->done = [this, request, kind,
                       at = transfer->offset_bytes](const Status& outcome) {
       if (!outcome.ok()) {
-        request->result.Update(PosixError(
-            EIO, absl::StrFormat(
-                     "%s: %s at byte %d failed: %s", name_,
-                     kind == Transfer::Kind::kRead ? "a read" : "a write", at,
-                     outcome.message())));
+        request->result.Update(
+            PosixError(ErrnoFor(kind, outcome),
+                       absl::StrFormat(
+                           "%s: %s at byte %d failed: %s", name_,
+                           kind == Transfer::Kind::kRead ? "a read" : "a write",
+                           at, Explain(outcome))));
       }
       if (--request->unfinished == 0) request->promise.Set(request->result);
     };
@@ -89,21 +102,33 @@ void RequestQueue::StartFlush() {
   flushing_ = true;
   counters_.flushes++;
   auto transfer = std::make_unique<Transfer>(Transfer::Kind::kFlush);
-  transfer->done = [this, waiters = std::exchange(next_flush_, {})](
-                       const Status& outcome) {
-    flushing_ = false;
-    if (!outcome.ok()) {
-      flush_failure_ = PosixError(
-          EIO, absl::StrFormat("%s: a flush failed, so writes may be lost: %s",
-                               name_, outcome.message()));
-      for (const auto& waiter : std::exchange(next_flush_, {})) {
-        waiter.Set(flush_failure_);
-      }
-    }
-    for (const auto& waiter : waiters) waiter.Set(flush_failure_);
-    if (!next_flush_.empty()) StartFlush();
-  };
+  transfer->done =
+      [this, waiters = std::exchange(next_flush_, {})](const Status& outcome) {
+        flushing_ = false;
+        const Status result = outcome.ok() ? outcome : NoteFailedFlush(outcome);
+        if (!result.ok()) {
+          for (const auto& waiter : std::exchange(next_flush_, {})) {
+            waiter.Set(result);
+          }
+        }
+        for (const auto& waiter : waiters) waiter.Set(result);
+        if (!next_flush_.empty()) StartFlush();
+      };
   engine_.Submit(std::move(transfer));
+}
+
+Status RequestQueue::NoteFailedFlush(const Status& outcome) {
+  // The disk has not tried these and failed, so a later flush can still work.
+  if (ErrnoOf(outcome) == kReservationConflict ||
+      ErrnoOf(outcome) == ENOTCONN) {
+    return PosixError(
+        ErrnoFor(Transfer::Kind::kFlush, outcome),
+        absl::StrFormat("%s: a flush failed: %s", name_, Explain(outcome)));
+  }
+  flush_failure_ = PosixError(
+      EIO, absl::StrFormat("%s: a flush failed, so writes may be lost: %s",
+                           name_, outcome.message()));
+  return flush_failure_;
 }
 
 }  // namespace covey::disk

@@ -14,8 +14,12 @@ namespace covey::disk {
 class RequestQueue {
  public:
   // Errors start with `name`.
-  RequestQueue(std::string name, std::unique_ptr<IoEngine> engine)
-      : name_(std::move(name)), engine_(*engine), owned_(std::move(engine)) {}
+  RequestQueue(std::string name, std::unique_ptr<IoEngine> engine,
+               uint64_t most_transfer_bytes = 8 * kMiB)
+      : name_(std::move(name)),
+        most_transfer_bytes_(most_transfer_bytes),
+        engine_(*engine),
+        owned_(std::move(engine)) {}
 
   Future<Status> Read(uint64_t offset_bytes, Buffer into);
   Future<Status> Write(uint64_t offset_bytes, std::vector<Buffer> parts);
@@ -27,8 +31,10 @@ class RequestQueue {
   Future<Status> Submit(Transfer::Kind kind, uint64_t offset_bytes,
                         std::vector<Buffer> parts);
   void StartFlush();
+  Status NoteFailedFlush(const Status& outcome);
 
   const std::string name_;
+  const uint64_t most_transfer_bytes_;
   IoCounters counters_;
   Status flush_failure_;
   bool flushing_ = false;

@@ -1,0 +1,183 @@
+#include "disk/kernel_passthrough.h"
+
+#include <endian.h>
+#include <linux/nvme_ioctl.h>
+#include <scsi/sg.h>
+#include <sys/ioctl.h>
+
+#include <cstring>
+#include <set>
+#include <thread>
+
+#include "absl/strings/str_format.h"
+
+namespace covey::disk {
+namespace {
+
+constexpr Duration kCommandPatience = 30s;
+constexpr Duration kRetryDelay = 20ms;
+constexpr int kMostAttempts = 100;
+
+// SG_SCSI_RESET_NO_ESCALATE: never go on to reset the target or the adapter.
+constexpr int kOnlyThisUnit = 0x100;
+
+constexpr int kScsiCheckCondition = 0x02;
+// Also what Linux 6.2 and later return for NVMe.
+constexpr int kScsiConflict = 0x18;
+
+constexpr uint8_t kNvmeRegister = 0x0d;
+constexpr uint8_t kNvmeReport = 0x0e;
+constexpr int kNvmeStatusMask = 0x7ff;
+constexpr int kNvmeInvalidOpcode = 0x01;
+constexpr int kNvmeOtherHostIdFormat = 0x18;
+constexpr int kNvmeConflict = 0x83;
+constexpr char kNvmeRegistrantsOnly = 3;
+constexpr size_t kNvmeReportBytes = 128 * kKiB;
+
+// Of a reservation report, which has one form for each size of host identifier.
+struct ReportLayout {
+  bool extended;
+  size_t entry_bytes;  // Also the size of the header.
+  size_t key_offset;
+  size_t host_offset;
+  size_t host_bytes;
+};
+constexpr ReportLayout kLongHostIds = {true, 64, 8, 16, 16};
+constexpr ReportLayout kShortHostIds = {false, 24, 16, 8, 8};
+
+Status Conflict() {
+  return PosixError(kReservationConflict, "a reservation forbids it");
+}
+
+Status FromErrno(int error) {
+  return error == ENOTTY || error == EINVAL ? PosixError(EOPNOTSUPP)
+                                            : PosixError(error);
+}
+
+Status FromNvme(int result) {
+  if (result <= 0) return result == 0 ? OkStatus() : FromErrno(-result);
+  const int status = result & kNvmeStatusMask;
+  if (status == kNvmeConflict) return Conflict();
+  return PosixError(status == kNvmeInvalidOpcode ? EOPNOTSUPP : EIO,
+                    absl::StrFormat("the disk gave status %#x", status));
+}
+
+Status AttemptScsi(KernelDevice& device, scsi::Command& command) {
+  char sense[64] = {};
+  sg_io_hdr_t header = {};
+  header.interface_id = 'S';
+  header.dxfer_direction =
+      command.sends_data ? SG_DXFER_TO_DEV : SG_DXFER_FROM_DEV;
+  header.cmdp = reinterpret_cast<unsigned char*>(command.cdb.data());
+  header.cmd_len = static_cast<uint8_t>(command.cdb.size());
+  header.dxferp = command.buffer.data();
+  header.dxfer_len = static_cast<uint32_t>(command.buffer.size());
+  header.sbp = reinterpret_cast<unsigned char*>(sense);
+  header.mx_sb_len = sizeof sense;
+  header.timeout = kCommandPatience / 1ms;
+  if (const int result = device.ioctl(SG_IO, &header); result < 0) {
+    return FromErrno(-result);
+  }
+  if (header.status == 0 && header.host_status != 0) {
+    return PosixError(EAGAIN, "the path to the disk has failed");
+  }
+  return scsi::ParseAnswer(header.status, {sense, sizeof sense}).ToStatus();
+}
+
+int RunNvme(KernelDevice& device, nvme_passthru_cmd command,
+            const Buffer& data) {
+  command.addr = reinterpret_cast<uintptr_t>(data.data());
+  command.data_len = static_cast<uint32_t>(data.size());
+  command.timeout_ms = kCommandPatience / 1ms;
+  return device.ioctl(NVME_IOCTL_IO_CMD, &command);
+}
+
+template <typename T>
+T Load(std::string_view bytes, size_t offset) {
+  T value;
+  memcpy(&value, bytes.data() + offset, sizeof value);
+  return value;
+}
+
+StatusOr<Reservations::State> ParseReport(std::string_view report,
+                                          const ReportLayout& layout) {
+  const size_t count = le16toh(Load<uint16_t>(report, 5));
+  if ((count + 1) * layout.entry_bytes > report.size()) {
+    return PosixError(EIO, "there are too many");
+  }
+  const char type = report[4];
+  Reservations::State state = {.registrants_only =
+                                   type == kNvmeRegistrantsOnly};
+  if (type != 0) state.holder = 0;
+  // A host is listed once for each of its controllers.
+  std::set<std::pair<std::string_view, uint64_t>> seen;
+  for (size_t i = 1; i <= count; i++) {
+    const std::string_view entry = report.substr(i * layout.entry_bytes);
+    const uint64_t key = le64toh(Load<uint64_t>(entry, layout.key_offset));
+    if (type != 0 && (entry[2] & 1) != 0) state.holder = key;
+    if (seen.emplace(entry.substr(layout.host_offset, layout.host_bytes), key)
+            .second) {
+      state.keys.push_back(key);
+    }
+  }
+  return state;
+}
+
+}  // namespace
+
+Status RunScsi(KernelDevice& device, scsi::Command command) {
+  for (int attempt = 1;; attempt++) {
+    Status status = AttemptScsi(device, command);
+    if (ErrnoOf(status) != EAGAIN || attempt == kMostAttempts) return status;
+    std::this_thread::sleep_for(kRetryDelay);
+  }
+}
+
+Status ResetScsi(KernelDevice& device) {
+  int kind = SG_SCSI_RESET_DEVICE | kOnlyThisUnit;
+  const int result = device.ioctl(SG_SCSI_RESET, &kind);
+  return result < 0 ? PosixError(-result) : OkStatus();
+}
+
+StatusOr<Reservations::State> ReadNvmeKeys(KernelDevice& device,
+                                           uint32_t namespace_id) {
+  const Buffer report = Buffer::Zeroed(kNvmeReportBytes);
+  int result = 0;
+  for (const ReportLayout& layout : {kLongHostIds, kShortHostIds}) {
+    result = RunNvme(device,
+                     {.opcode = kNvmeReport,
+                      .nsid = namespace_id,
+                      .cdw10 = (kNvmeReportBytes / 4) - 1,
+                      .cdw11 = layout.extended},
+                     report);
+    if (result == 0) return ParseReport(report.view(), layout);
+    if (result < 0 || (result & kNvmeStatusMask) != kNvmeOtherHostIdFormat) {
+      break;
+    }
+  }
+  return FromNvme(result);
+}
+
+Status UnregisterNvme(KernelDevice& device, uint32_t namespace_id,
+                      uint64_t key) {
+  constexpr uint32_t kUnregister = 1;
+  const Buffer keys = Buffer::Zeroed(2 * sizeof key);
+  const uint64_t current = htole64(key);
+  memcpy(keys.data(), &current, sizeof current);
+  return FromNvme(RunNvme(
+      device,
+      {.opcode = kNvmeRegister, .nsid = namespace_id, .cdw10 = kUnregister},
+      keys));
+}
+
+Status ReservationOutcome(int result, bool is_nvme) {
+  if (result <= 0) return result == 0 ? OkStatus() : FromErrno(-result);
+  if (is_nvme) return result == kScsiConflict ? Conflict() : FromNvme(result);
+  // The higher bytes tell of the adapter.
+  const int status = result & 0xff;
+  if (status == kScsiConflict) return Conflict();
+  return PosixError(status == kScsiCheckCondition ? EAGAIN : EIO,
+                    absl::StrFormat("the disk gave status %#x", result));
+}
+
+}  // namespace covey::disk
