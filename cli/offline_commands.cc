@@ -84,8 +84,8 @@ void PrintText(const offline::FsckReport& report, const Arguments& arguments) {
   }
   std::cout << absl::StrFormat(
       "%s: %s; %d files, %d directories, %s of data, %s of metadata, %s free\n",
-      Printable(arguments.target), verdict, report.files, report.directories,
-      FormatSize(report.used_blocks * kBlockBytes),
+      Printable(disk::WithoutSecret(arguments.target)), verdict, report.files,
+      report.directories, FormatSize(report.used_blocks * kBlockBytes),
       FormatSize(report.store_blocks * kBlockBytes),
       FormatSize(report.free_blocks * kBlockBytes));
 }
@@ -113,7 +113,7 @@ int Mkfs(const Arguments& arguments) {
   } else {
     std::cout << absl::StrFormat("Made filesystem '%s' of %s on %s.\n",
                                  options->name, FormatSize(made->volume_bytes),
-                                 Printable(options->path));
+                                 Printable(disk::WithoutSecret(options->path)));
   }
   return kSuccess;
 }

@@ -13,6 +13,7 @@
 #include "disk/window.h"
 #include "offline/mkfs_gpt.h"
 #include "offline/open_disk_idle.h"
+#include "offline/open_disk_reserved.h"
 #include "volume/open_volume.h"
 #include "volume/slice.h"
 
@@ -71,7 +72,9 @@ Registry NewRegistry(const MkfsOptions& options, const disk::Label& label,
   member.set_uuid(label.disk_uuid());
   std::error_code no_hint;
   member.set_last_path(
-      std::filesystem::absolute(options.path, no_hint).string());
+      disk::IsUrl(options.path)
+          ? disk::WithoutSecret(options.path)
+          : std::filesystem::absolute(options.path, no_hint).string());
   Registry::Slice& slice = *registry.add_slices();
   slice.set_id(kFirstId);
   slice.set_disk_uuid(label.disk_uuid());
@@ -204,18 +207,30 @@ Status CheckName(std::string_view name) {
 Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options) {
   const std::string& path = options.path;
   CO_RETURN_IF_ERROR(CheckName(options.name));
-  CO_ASSIGN_OR_RETURN(std::unique_ptr<Disk> disk,
-                      disk::OpenDisk(loop, path, {.refuse_if_held = true}));
+  CO_ASSIGN_OR_RETURN(
+      std::unique_ptr<Disk> disk,
+      disk::OpenDisk(loop, path,
+                     {.refuse_if_held = true, .initiator = options.initiator}));
   StatusOr<Plan> plan = MakePlan(loop, *disk, options);
   CO_RETURN_IF_ERROR(disk::AboutDisk(path, plan.status()));
   const StatusOr<Offsets> labelled =
       co_await CheckMayDestroy(loop.runtime(), *disk, options.force);
   CO_RETURN_IF_ERROR(disk::AboutDisk(path, labelled.status()));
+  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(*disk));
+  if (has_keys && !options.force) {
+    co_return disk::AboutDisk(path,
+                              PosixError(EEXIST,
+                                         "has the reservation keys of other "
+                                         "hosts; add --force to remove them"));
+  }
 
+  CO_ASSIGN_OR_RETURN(const std::optional<uint64_t> key,
+                      co_await TakeOverKeys(loop, *disk));
   CO_RETURN_IF_ERROR(co_await Wipe(*disk, *plan, *labelled));
   CO_RETURN_IF_ERROR(co_await Build(*disk, *plan, options));
+  if (key) CO_RETURN_IF_ERROR(co_await disk->reservations()->Unregister(*key));
   disk.reset();  // The kernel reads no table from a disk that is claimed.
-  if (plan->result.partitioned) AnnouncePartitions(path);
+  if (plan->result.partitioned && !disk::IsUrl(path)) AnnouncePartitions(path);
   co_return std::move(plan->result);
 }
 

@@ -21,11 +21,12 @@ struct Percent {
 
 struct MkfsOptions {
   std::string path;
+  std::string initiator;  // See disk::DiskOptions.
   // Of the cluster, the filesystem and the partition.
   std::string name = "covey";
   // Left unassigned: bytes, or a share of the disk.
   std::variant<uint64_t, Percent> reserve = Percent{5};
-  // Destroys what the disk holds, unless it is in use.
+  // Destroys what the disk holds, and its reservation, unless it is in use.
   bool force = false;
   std::string authority_certificate_pem;
   std::string authority_key_pem;

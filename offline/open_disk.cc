@@ -7,6 +7,7 @@
 #include "disk/registry.h"
 #include "disk/slots.h"
 #include "offline/open_disk_idle.h"
+#include "offline/open_disk_reserved.h"
 #include "volume/open_volume.h"
 
 namespace covey::offline {
@@ -121,13 +122,19 @@ Task<StatusOr<std::vector<std::string>>> OpenedDisk::CheckBallots(
 }
 
 Task<StatusOr<OpenedDisk>> OpenFormattedDisk(EventLoop& loop, std::string path,
-                                             Access access) {
+                                             Access access,
+                                             std::string initiator) {
   const bool read_only = access == Access::kInspect || access == Access::kCheck;
   OpenedDisk opened;
   CO_ASSIGN_OR_RETURN(opened.disk,
-                      disk::OpenDisk(loop, path, {.read_only = read_only}));
+                      disk::OpenDisk(loop, path,
+                                     {.read_only = read_only,
+                                      .initiator = std::move(initiator)}));
   CO_RETURN_IF_ERROR(
       disk::AboutDisk(path, co_await Load(loop.runtime(), opened, access)));
+  if (access == Access::kExclusive) {
+    CO_RETURN_IF_ERROR((co_await TakeOverKeys(loop, *opened.disk)).status());
+  }
   co_return opened;
 }
 

@@ -51,10 +51,14 @@ struct OpenedDisk {
   bool registry_copy_damaged = false;
 };
 
-// Writes nothing. An error is one line that names the path; disk/label.h lists
+// Writes no data. An error is one line that names the path; disk/label.h lists
 // the errnos. To be alone, it takes the lock that keeps out this host's nodes
 // and watches the heartbeats of other hosts' nodes, and fails with EBUSY.
+// Access::kExclusive then replaces any reservation keys with one of its own,
+// which stays, so that a stopped node of the old cluster stays locked out.
+// `initiator` is DiskOptions::initiator.
 Task<StatusOr<OpenedDisk>> OpenFormattedDisk(EventLoop& loop, std::string path,
-                                             Access access);
+                                             Access access,
+                                             std::string initiator = {});
 
 }  // namespace covey::offline

@@ -1,0 +1,32 @@
+#include "offline/open_disk_reserved.h"
+
+#include <set>
+
+namespace covey::offline {
+
+Task<StatusOr<bool>> HasKeys(disk::Disk& disk) {
+  if (disk.reservations() == nullptr) co_return false;
+  CO_ASSIGN_OR_RETURN(const auto state, co_await disk.reservations()->Read());
+  co_return !state.keys.empty();
+}
+
+Task<StatusOr<std::optional<uint64_t>>> TakeOverKeys(Random& random,
+                                                     disk::Disk& disk) {
+  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(disk));
+  if (!has_keys) co_return std::optional<uint64_t>();
+
+  disk::Reservations& reservations = *disk.reservations();
+  const uint64_t key = disk::kToolKeyPrefix | (random.Next() & UINT32_MAX);
+  CO_RETURN_IF_ERROR(co_await reservations.Register(key));
+  CO_ASSIGN_OR_RETURN(const auto state, co_await reservations.Read());
+  // Without a reservation, to lose its key would not stop a node.
+  if (!state.holder) CO_RETURN_IF_ERROR(co_await reservations.Reserve(key));
+  for (const uint64_t victim : std::set(state.keys.begin(), state.keys.end())) {
+    if (victim == key) continue;
+    CO_RETURN_IF_ERROR(co_await reservations.Preempt(key, victim));
+  }
+  CO_RETURN_IF_ERROR(co_await reservations.Drain());
+  co_return std::optional(key);
+}
+
+}  // namespace covey::offline

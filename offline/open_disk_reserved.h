@@ -1,0 +1,20 @@
+// How a tool gets past the reservation that a crashed cluster has left.
+#pragma once
+
+#include <optional>
+
+#include "base/task.h"
+#include "disk/disk.h"
+
+namespace covey::offline {
+
+// Whether any initiator has a key on the disk.
+Task<StatusOr<bool>> HasKeys(disk::Disk& disk);
+
+// If the disk has keys, replaces them all with a new one, which holds the
+// reservation and is returned, and waits out the writes of their owners.
+// Requires: CheckNoHeartbeat has succeeded.
+Task<StatusOr<std::optional<uint64_t>>> TakeOverKeys(Random& random,
+                                                     disk::Disk& disk);
+
+}  // namespace covey::offline
