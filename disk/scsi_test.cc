@@ -18,7 +18,8 @@ TEST(ScsiTest, WwidIsTheBestNameOfTheUnitAndNotOfItsPort) {
   EXPECT_EQ(ParseWwid(page), "naa.5000c50012345678");
   EXPECT_EQ(ParseWwid(page.substr(0, 20)), "t10.AB");
   EXPECT_EQ(ParseWwid(page.substr(0, 3)), "");
-  EXPECT_EQ(ParseSerialNumber(HexStringToBytes("008000ff20410a4220")), "A\\nB");
+  EXPECT_EQ(ParseSerialNumber(HexStringToBytes("008000ff20410a4220")),
+            "A\\x0aB");
 }
 
 TEST(ScsiTest, SenseOfEitherFormatIsUnderstood) {
