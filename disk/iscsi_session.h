@@ -8,7 +8,7 @@
 #include "disk/iscsi_socket.h"
 #include "disk/scsi.h"
 
-struct scsi_task;
+struct scsi_task;  // NOLINT(readability-identifier-naming): libiscsi's.
 
 namespace covey::disk {
 

@@ -107,6 +107,8 @@ TEST_F(TrapTest, StoppedNodeWithUnreadAnswersDoesNotHoldUpDrain) {
                        disk::OpenDisk(stopped, target_->url()));
   const auto fencer = Open("b");
   const Future<Status> read = victim->Read(0, Buffer::Uninitialized(64 * kMiB));
+  // The target takes commands from its connections in turn.
+  for (int turns = 0; turns < 64; turns++) Keys(*fencer);
   Scope scope(loop_);
   Future<Status> drained = Start(scope, fencer->reservations()->Drain());
   ASSERT_TRUE(Eventually([&] { return drained.await_ready(); }));
