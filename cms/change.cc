@@ -41,8 +41,8 @@ void Admit(View& view, Member member) {
 }  // namespace
 
 void DropVoter(View& view, uint32_t slot) {
-  DropFirstVoter(view,
-                 [&](const View::Voter& voter) { return voter.slot() == slot; });
+  DropFirstVoter(
+      view, [&](const View::Voter& voter) { return voter.slot() == slot; });
 }
 
 View Apply(const View& view, const Change& change,

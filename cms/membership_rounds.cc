@@ -55,10 +55,9 @@ void Membership::WatchVoters() {
 
 std::optional<Change> Membership::FindChange() {
   const Slots group = votes() && !withdrawing_ ? BestGroup() : Slots();
-  const auto first =
-      std::ranges::find_if(view_.members(), [&](const Member& member) {
-        return group.contains(member.slot());
-      });
+  const auto first = std::ranges::find_if(
+      view_.members(),
+      [&](const Member& member) { return group.contains(member.slot()); });
   proposing_ =
       forming_ || (first != view_.members().end() && first->id() == self_.id());
   PingAll(/*only_new=*/true);
@@ -78,9 +77,8 @@ std::optional<Change> Membership::FindChange() {
       change.failed.insert(id);
     }
   }
-  const auto [needed, in_reach] = voter_failed && !group.empty()
-                                      ? DeviceVotesFor(group)
-                                      : std::pair(0, 0);
+  const auto [needed, in_reach] =
+      voter_failed && !group.empty() ? DeviceVotesFor(group) : std::pair(0, 0);
   if (needed > in_reach) {
     const Quorum quorum = Quorum::Of(view_);
     trouble_ = absl::StrFormat(
@@ -158,7 +156,8 @@ void Membership::AddJoiners(Change& change) const {
 }
 
 // A voter that has restarted cannot join before recovery, but its vote counts:
-// otherwise the last node of a cluster with no quorum device would wait for ever.
+// otherwise the last node of a cluster with no quorum device would wait for
+// ever.
 std::pair<int, int> Membership::DeviceVotesFor(const Slots& group) const {
   View view = Abridge(view_);
   Slots present = group;

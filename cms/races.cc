@@ -64,7 +64,8 @@ Task<> Races::Supervise(std::shared_ptr<Attempt> attempt, Race order,
     } else {
       world_.Send(runner, message);
     }
-    // An earlier runner's result still counts, so a slow disk is won in the end.
+    // An earlier runner's result still counts, so a slow disk is won in the
+    // end.
     const Instant deadline =
         runtime_.clock.Now() + (turn < runners.size() ? timeout / 3 : timeout);
     while (track.result == Race::RUN && track.failures < turn &&

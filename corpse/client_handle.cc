@@ -40,10 +40,11 @@ void ClientHandle::Retarget(std::unique_ptr<Channel> channel, uint64_t epoch) {
   epoch_ = epoch;
   holding_ = false;
   // If it closes the server has gone, and recovery will find another.
-  channel_->Start(
-      executor_,
-      {.on_message = [this](const std::string& bytes) { client_->OnBytes(bytes); },
-       .on_close = [](const Status&) {}});
+  channel_->Start(executor_, {.on_message =
+                                  [this](const std::string& bytes) {
+                                    client_->OnBytes(bytes);
+                                  },
+                              .on_close = [](const Status&) {}});
   channel_->Send(greeting_);
   for (std::string& message : std::exchange(held_, {})) {
     channel_->Send(std::move(message));

@@ -45,8 +45,9 @@ void Leader::OnView(const cms::View& view) {
   awaited_.clear();
   std::set<cms::MemberId> members;
   for (const cms::Member& member : view.members()) members.insert(member.id());
-  std::erase_if(channels_,
-                [&](const auto& entry) { return !members.contains(entry.first); });
+  std::erase_if(channels_, [&](const auto& entry) {
+    return !members.contains(entry.first);
+  });
   recovery_due_ = false;
   RecoverAgain();
 }
@@ -72,7 +73,8 @@ void Leader::RecoverAgain() {
 Task<> Leader::Recover() {
   const SharedMutex::Lock lock(running_, kAlone);
   co_await lock.Granted();
-  co_await Yield(runtime_.executor);  // Not inside the delivery of a membership.
+  co_await Yield(
+      runtime_.executor);  // Not inside the delivery of a membership.
   recovery_due_ = false;
   so_far_.clear();
   step_began_ = runtime_.clock.Now();

@@ -161,9 +161,9 @@ Task<> Participant::Reconstruct(const Order& order, Outcome& outcome) {
       status.Update(TakeParts(manifest, election, parts));
     }
     if (status.ok()) {
-      status = co_await subsystems_.at(election.subsystem())
-                   .subsystem->Reconstruct(order.pass(), election,
-                                           std::move(parts));
+      status =
+          co_await subsystems_.at(election.subsystem())
+              .subsystem->Reconstruct(order.pass(), election, std::move(parts));
     }
     Election& result = *outcome.add_elections() = election;
     if (!status.ok()) *result.mutable_error() = model::ToProto(status);
@@ -177,8 +177,8 @@ void Participant::Instantiate(const Pass& pass, Outcome& outcome) {
     open.pass = pass;
     for (Election& election : *open.pass.mutable_elections()) {
       if (election.member() != self_ || election.has_error()) continue;
-      election.set_advice(
-          subsystems_.at(election.subsystem()).subsystem->Instantiate(election));
+      election.set_advice(subsystems_.at(election.subsystem())
+                              .subsystem->Instantiate(election));
     }
   }
   for (const Election& election : open.pass.elections()) {

@@ -10,7 +10,8 @@
 
 namespace covey::corpse {
 
-// Every node's half of the engine: it makes the callouts that the leader orders.
+// Every node's half of the engine: it makes the callouts that the leader
+// orders.
 class Participant {
  public:
   // `on_change` is called after each order. It must not destroy this.

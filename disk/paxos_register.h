@@ -29,8 +29,8 @@ class PaxosRegister {
   // Writes nothing unless it meets an update that has not finished.
   Task<StatusOr<std::string>> Read();
 
-  // Needs no slot, and writes nothing. Gives the value, or a proposal for a later
-  // one that may never be decided.
+  // Needs no slot, and writes nothing. Gives the value, or a proposal for a
+  // later one that may never be decided.
   static Task<StatusOr<std::string>> Peek(SlotTable& slots);
 
   // Applies `change` exactly once, and returns the value that this gave. Under

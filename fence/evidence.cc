@@ -73,7 +73,8 @@ Task<StatusOr<Proof>> LeaseMechanism::Fence(const Victim& victim) {
 }
 
 Task<StatusOr<Proof>> ManualMechanism::Fence(const Victim& victim) {
-  if (!victim.record.confirmed_down()) co_return NoProof("nobody has confirmed");
+  if (!victim.record.confirmed_down())
+    co_return NoProof("nobody has confirmed");
   co_return Proof{"an administrator has confirmed that it is down", true};
 }
 

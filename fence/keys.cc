@@ -3,8 +3,6 @@
 #include <algorithm>
 #include <cerrno>
 
-
-
 namespace covey::fence {
 namespace {
 

@@ -56,8 +56,8 @@ class ScsiKeys final : public Keys {
 
   bool IsIn(const disk::Reservations::State& state) const;
   Task<Status> Drain() { return disk_.Drain(); }
-  // Succeeds once the reservation stands and that node has no key. With `drain`,
-  // none of its writes can still land either.
+  // Succeeds once the reservation stands and that node has no key. With
+  // `drain`, none of its writes can still land either.
   Task<Status> Eject(uint32_t slot, bool drain);
   // Removes every key but those of `slots`.
   Task<Status> KeepOnly(Slots slots);

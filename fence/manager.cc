@@ -95,7 +95,8 @@ Task<Status> Manager::Join(uint32_t slot, bool alone) {
 
 Task<Status> Manager::Check() {
   Status status;
-  for (const Link& link : Links()) status.Update(co_await link.mechanism->Check());
+  for (const Link& link : Links())
+    status.Update(co_await link.mechanism->Check());
   co_return status;
 }
 
@@ -120,7 +121,8 @@ Task<Status> Manager::Unjoin() {
 
 Task<Proof> Manager::Fence(uint32_t slot) {
   const absl::Cleanup forget = [this, slot] { waits_.erase(slot); };
-  for (Duration pause = kFirstRetry;; pause = std::min(pause * 5 / 4, kLastRetry)) {
+  for (Duration pause = kFirstRetry;;
+       pause = std::min(pause * 5 / 4, kLastRetry)) {
     const StatusOr<Proof> proof = co_await TryChain(slot);
     if (proof.ok()) co_return *proof;
     waits_[slot] = MessageOf(proof.status());
@@ -190,14 +192,14 @@ Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot) {
     }
   }
   co_return PosixError(
-      EAGAIN,
-      absl::StrFormat("recovery waits for proof that node '%1$s' on host "
-                      "'%2$s' cannot write (%3$s); mount there again, or switch "
-                      "that host off and run: covey fence confirm-down %4$s %1$s",
-                      name, victim.record.hostname(),
-                      reasons.empty() ? "no mechanism can give it"
-                                      : absl::StrJoin(reasons, "; "),
-                      host_.home().name()));
+      EAGAIN, absl::StrFormat(
+                  "recovery waits for proof that node '%1$s' on host "
+                  "'%2$s' cannot write (%3$s); mount there again, or switch "
+                  "that host off and run: covey fence confirm-down %4$s %1$s",
+                  name, victim.record.hostname(),
+                  reasons.empty() ? "no mechanism can give it"
+                                  : absl::StrJoin(reasons, "; "),
+                  host_.home().name()));
 }
 
 }  // namespace covey::fence

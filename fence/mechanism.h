@@ -39,7 +39,8 @@ class Mechanism {
   // Whether it could fence now. ENOLINK if it must Join again, and
   // disk::kReservationConflict if this node has been fenced.
   virtual Task<Status> Check() { co_return OkStatus(); }
-  // None if that quorum device is not this mechanism's. Otherwise as Keys::Race.
+  // None if that quorum device is not this mechanism's. Otherwise as
+  // Keys::Race.
   virtual Task<std::optional<StatusOr<bool>>> Race(uint32_t /*device*/,
                                                    cms::Slots /*losers*/) {
     co_return std::nullopt;

@@ -80,6 +80,15 @@ Task<Status> ReservationMechanism::Unjoin() {
   co_return status;
 }
 
+Task<StatusOr<bool>> ReservationMechanism::HasLostKey() {
+  for (const auto& [uuid, joined] : std::map(joined_)) {
+    CO_ASSIGN_OR_RETURN(const auto state,
+                        co_await joined.disk->reservations()->Read());
+    if (!joined.keys->IsIn(state)) co_return true;
+  }
+  co_return false;
+}
+
 Task<Status> ReservationMechanism::KeepOnly(Slots slots) {
   for (const auto& [uuid, joined] : std::map(joined_)) {
     CO_RETURN_IF_ERROR(co_await joined.keys->KeepOnly(slots));

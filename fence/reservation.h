@@ -24,6 +24,9 @@ class ReservationMechanism final : public Mechanism {
   Duration patience() const override { return 60s; }
   Task<Status> Unjoin() override;
 
+  // Whether a disk that it had joined has lost this node's key, as a target
+  // does that restarts.
+  Task<StatusOr<bool>> HasLostKey();
   // Removes the keys that belong to none of `slots`.
   Task<Status> KeepOnly(Slots slots);
 

@@ -33,7 +33,8 @@ class SharedDisk {
   virtual Task<Status> WriteSlot(uint32_t slot, SlotRecord record,
                                  bool durably) = 0;
   virtual Task<StatusOr<uint32_t>> ClaimSlot() = 0;
-  // Makes `slot` this process's, for good. EBUSY if another on this host has it.
+  // Makes `slot` this process's, for good. EBUSY if another on this host has
+  // it.
   virtual Status TakeSlot(uint32_t slot) = 0;
 
   // Writes nothing. The result is the roll, or a proposal for a later one.
@@ -42,8 +43,7 @@ class SharedDisk {
   virtual Task<StatusOr<Roll>> ReadRoll() = 0;
   virtual Task<StatusOr<Roll>> UpdateRoll(
       absl::AnyInvocable<void(Roll&)> change) = 0;
-
-  };
+};
 
 class Host {
  public:

@@ -252,8 +252,9 @@ Task<Status> FileGate::Use(Access access) {
       held_ = *std::move(held);
       co_return OkStatus();
     }
-    // Requests can stay parked while a fenced node joins again, as they do while
-    // another node has the file. Not if the last hold depends on them, though.
+    // Requests can stay parked while a fenced node joins again, as they do
+    // while another node has the file. Not if the last hold depends on them,
+    // though.
     if (!client_.revoked() || held_.inode) co_return held.status();
     CO_RETURN_IF_ERROR(co_await client_.WaitWhileRevoked(nullptr));
   }

@@ -24,8 +24,8 @@ bool Has(const fuse_file_info& file, int flags) {
 Task<StatusOr<FileGate::Pass>> Enter(const OpenFile& open, Request& request,
                                      FileGate::Ticket ticket) {
   ticket.thread = request.caller().pid;
-  CO_ASSIGN_OR_RETURN(FileGate::Pass pass,
-                      co_await open.gate->Enter(ticket, request.cancellation()));
+  CO_ASSIGN_OR_RETURN(FileGate::Pass pass, co_await open.gate->Enter(
+                                               ticket, request.cancellation()));
   // The kernel writes back a mapped page through any handle that it likes.
   if (ticket.kind != Kind::kWriteback && ticket.kind != Kind::kPurge) {
     CO_RETURN_IF_ERROR(open.CheckNotRevoked());
@@ -72,7 +72,7 @@ Task<Status> WriteMapped(Context& context, Request& request,
 }
 
 Task<Status> ReadOnce(Context& context, Request& request, Range bytes,
-                  fuse_file_info file) {
+                      fuse_file_info file) {
   const OpenFile open = context.files.at(file.fh);
   const bool bypass = BypassesCache(file);
   const bool direct = bypass && Has(file, O_DIRECT);

@@ -53,7 +53,9 @@ class KernelCache final : public mdc::UpperCache {
   void OnDataRecall(InodeId id) override;
   Task<> ForgetAttributes(InodeId id) override;
   std::optional<proto::NameLeases> LeasesIn(InodeId id) override;
-  void DescribeLeases(proto::ClientManifest& manifest) override { leases_.Describe(manifest); }
+  void DescribeLeases(proto::ClientManifest& manifest) override {
+    leases_.Describe(manifest);
+  }
   Task<> RevokeNames(proto::Names names) override;
   Task<> OnDirectoryMoved(proto::Link move) override;
   bool Refers(InodeId id) const override { return inodes_.contains(id); }

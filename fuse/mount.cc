@@ -22,14 +22,13 @@ bool KernelPassesOnSyncfs() {
 
 class FuseMount final : public Mount, private Connection::Listener {
  public:
-  FuseMount(EventLoop& loop, volume::Volume& volume,
-            cms::Lease& lease, MountOptions options)
+  FuseMount(EventLoop& loop, volume::Volume& volume, cms::Lease& lease,
+            MountOptions options)
       : options_(std::move(options)),
         connection_(loop, *this),
         kernel_(loop, connection_),
         cache_(loop.runtime(), connection_, kernel_),
-        client_(loop.runtime(), volume, lease, cache_,
-                options_.client),
+        client_(loop.runtime(), volume, lease, cache_, options_.client),
         requests_(loop),
         context_{connection_, kernel_,   cache_,
                  client_,     requests_, options_.update_atime},
@@ -136,10 +135,8 @@ class FuseMount final : public Mount, private Connection::Listener {
 }  // namespace
 
 std::unique_ptr<Mount> Mount::Make(EventLoop& loop, volume::Volume& volume,
-                                   cms::Lease& lease,
-                                   MountOptions options) {
-  return std::make_unique<FuseMount>(loop, volume, lease,
-                                     std::move(options));
+                                   cms::Lease& lease, MountOptions options) {
+  return std::make_unique<FuseMount>(loop, volume, lease, std::move(options));
 }
 
 Status CheckFuseDevice() {

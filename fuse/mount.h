@@ -5,7 +5,6 @@
 #include <vector>
 
 #include "base/event_loop.h"
-
 #include "mdc/client.h"
 
 namespace covey::fuse {
@@ -27,8 +26,7 @@ class Mount {
   };
 
   static std::unique_ptr<Mount> Make(EventLoop& loop, volume::Volume& volume,
-                                     cms::Lease& lease,
-                                     MountOptions options);
+                                     cms::Lease& lease, MountOptions options);
 
   // A program that is unmounting it returns only now.
   virtual ~Mount() = default;

@@ -54,7 +54,8 @@ template <typename... Parameters, typename... Arguments>
 void RunPatiently(fuse_req_t raw,
                   Task<Status> (*handler)(Context&, Request&, Parameters...),
                   Arguments&&... arguments) {
-  Run(raw, Persist<Parameters...>, handler, std::forward<Arguments>(arguments)...);
+  Run(raw, Persist<Parameters...>, handler,
+      std::forward<Arguments>(arguments)...);
 }
 
 Task<Status> Remove(Context& context, Request& request, InodeId directory,
@@ -67,7 +68,8 @@ Task<Status> Remove(Context& context, Request& request, InodeId directory,
                                        request.cancellation());
 }
 
-Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id, uint64_t handle) {
+Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id,
+                           uint64_t handle) {
   CO_RETURN_IF_ERROR(co_await context.client.Sync(id, /*data_only=*/false));
   const bool intact = context.directories.at(handle).revocations_before ==
                       context.client.revocations();
@@ -96,17 +98,20 @@ void AddNameOperations(fuse_lowlevel_ops& ops) {
   };
   ops.mknod = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode,
                  dev_t device) {
-    RunPatiently(r, Make, directory, name, NewInode{.mode = mode, .device = device});
+    RunPatiently(r, Make, directory, name,
+                 NewInode{.mode = mode, .device = device});
   };
   ops.mkdir = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode) {
     RunPatiently(r, Make, directory, name, NewInode{.mode = S_IFDIR | mode});
   };
   ops.symlink = [](fuse_req_t r, Name target, fuse_ino_t directory, Name name) {
     RunPatiently(r, Make, directory, name,
-        NewInode{.mode = S_IFLNK | ACCESSPERMS, .target = target});
+                 NewInode{.mode = S_IFLNK | ACCESSPERMS, .target = target});
   };
   ops.create = [](fuse_req_t r, fuse_ino_t directory, Name name, mode_t mode,
-                  File file) { RunPatiently(r, Create, directory, name, mode, *file); };
+                  File file) {
+    RunPatiently(r, Create, directory, name, mode, *file);
+  };
   ops.link = [](fuse_req_t r, fuse_ino_t id, fuse_ino_t directory, Name name) {
     proto::Link link;
     link.set_directory(directory);
@@ -136,8 +141,9 @@ void AddDirectoryOperations(fuse_lowlevel_ops& ops) {
     Context& context = ContextOf(r);
     file->fh = ++context.last_handle;
     if (fuse_reply_open(r, file) == 0) {
- context.directories[file->fh].revocations_before = context.client.revocations();
-}
+      context.directories[file->fh].revocations_before =
+          context.client.revocations();
+    }
   };
   ops.releasedir = [](fuse_req_t r, fuse_ino_t, File file) {
     ContextOf(r).directories.erase(file->fh);
@@ -174,7 +180,9 @@ void AddAttributeOperations(fuse_lowlevel_ops& ops) {
       RunPatiently(r, SetAttributes, id, *to, valid);
     }
   };
-  ops.readlink = [](fuse_req_t r, fuse_ino_t id) { RunPatiently(r, ReadLink, id); };
+  ops.readlink = [](fuse_req_t r, fuse_ino_t id) {
+    RunPatiently(r, ReadLink, id);
+  };
   ops.getxattr = [](fuse_req_t r, fuse_ino_t id, Name name, size_t room) {
     RunPatiently(r, GetXattr, id, name, room);
   };
@@ -192,7 +200,9 @@ void AddAttributeOperations(fuse_lowlevel_ops& ops) {
   ops.removexattr = [](fuse_req_t r, fuse_ino_t id, Name name) {
     RunPatiently(r, SetXattr, XattrChange(id, name));
   };
-  ops.statfs = [](fuse_req_t r, fuse_ino_t) { RunPatiently(r, StatFilesystem); };
+  ops.statfs = [](fuse_req_t r, fuse_ino_t) {
+    RunPatiently(r, StatFilesystem);
+  };
 }
 
 // There is no copy_file_range: the kernel then copies with reads and writes.
@@ -229,7 +239,9 @@ void AddLockOperations(fuse_lowlevel_ops& ops) {
     RunPatiently(r, TestLock, id, *file, *lock);
   };
   ops.setlk = [](fuse_req_t r, fuse_ino_t id, File file, struct flock* lock,
-                 int wait) { RunPatiently(r, SetLock, id, *file, *lock, wait != 0); };
+                 int wait) {
+    RunPatiently(r, SetLock, id, *file, *lock, wait != 0);
+  };
   ops.flock = [](fuse_req_t r, fuse_ino_t id, File file, int how) {
     RunPatiently(r, Flock, id, *file, how);
   };

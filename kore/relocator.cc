@@ -97,7 +97,8 @@ std::vector<Election> Relocator::Mender::Elect(const Pass& /*pass*/,
     if (!vote.bytes.empty()) moves.insert(vote.bytes);
   }
   std::vector<Election> elections;
-  for (const std::string& move : moves) elections.emplace_back().set_advice(move);
+  for (const std::string& move : moves)
+    elections.emplace_back().set_advice(move);
   return elections;
 }
 

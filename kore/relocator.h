@@ -33,7 +33,8 @@ class Movable : public corpse::Subsystem {
 
 class Relocator {
  public:
-  explicit Relocator(cms::MemberId self) : mover_(self, *this), mender_(*this) {}
+  explicit Relocator(cms::MemberId self)
+      : mover_(self, *this), mender_(*this) {}
 
   // `id` is what the engine knows it by. It must outlive this.
   void Register(uint32_t id, Movable& subsystem) {
@@ -53,8 +54,8 @@ class Relocator {
     Mover(cms::MemberId self, Relocator& owner) : self_(self), owner_(owner) {}
 
     Task<std::string> CastVote(const Pass& pass) override;
-    std::vector<Election> Elect(const Pass& pass,
-                                const std::vector<corpse::Vote>& votes) override;
+    std::vector<Election> Elect(
+        const Pass& pass, const std::vector<corpse::Vote>& votes) override;
     Task<std::vector<std::string>> Gather(const Pass& pass,
                                           const Election& election) override;
     Task<Status> Reconstruct(const Pass& pass, const Election& election,
@@ -64,7 +65,9 @@ class Relocator {
     Task<> Abort() override;
 
    private:
-    Movable& movable() const { return *owner_.subsystems_.at(move_.subsystem()); }
+    Movable& movable() const {
+      return *owner_.subsystems_.at(move_.subsystem());
+    }
     // As the subsystem that moves knows it.
     Election Translate(Election election) const;
 
@@ -78,8 +81,8 @@ class Relocator {
     explicit Mender(Relocator& owner) : owner_(owner) {}
 
     Task<std::string> CastVote(const Pass& pass) override;
-    std::vector<Election> Elect(const Pass& pass,
-                                const std::vector<corpse::Vote>& votes) override;
+    std::vector<Election> Elect(
+        const Pass& pass, const std::vector<corpse::Vote>& votes) override;
     Task<> Complete(const std::vector<Election>& elections) override;
     // Only now is it known that the source has been told too.
     void Finish() override { owner_.unfinished_.reset(); }

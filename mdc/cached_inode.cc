@@ -73,8 +73,8 @@ void CachedInode::DiscardUnprotected() {
 }
 
 void CachedInode::Restart() {
-  for (proto::Time* time :
-       {record.mutable_atime(), record.mutable_mtime(), record.mutable_ctime()}) {
+  for (proto::Time* time : {record.mutable_atime(), record.mutable_mtime(),
+                            record.mutable_ctime()}) {
     time->Clear();
   }
   atime_pending = mtime_pending = alone = false;

@@ -25,10 +25,10 @@ Task<Status> StatusOf(Future<StatusOr<proto::Reply>> reply) {
 
 }  // namespace
 
-Client::Client(Runtime runtime, volume::Volume& volume,
-               cms::Lease& lease, UpperCache& upper,
-               const ClientOptions& options)
-    : executor_(runtime.executor), upper_(upper),
+Client::Client(Runtime runtime, volume::Volume& volume, cms::Lease& lease,
+               UpperCache& upper, const ClientOptions& options)
+    : executor_(runtime.executor),
+      upper_(upper),
       link_(runtime.executor, lease, options.hello, *this),
       disk_(runtime.executor, volume, link_),
       log_(runtime.executor, link_, disk_),
@@ -205,8 +205,8 @@ Task<> Client::Answer(proto::Question question) {
 
 Task<Status> Client::SayGoodbye() {
   co_await disk_.WaitUntilIdle();
-  const Status status = co_await Within(executor_, kGoodbyePatience,
-                                        StatusOf(link_.SayGoodbye()), OkStatus());
+  const Status status = co_await Within(
+      executor_, kGoodbyePatience, StatusOf(link_.SayGoodbye()), OkStatus());
   stopped_ = true;
   changed_.NotifyAll();
   co_return status;

@@ -62,8 +62,10 @@ class Client final : private ServerLink::Listener {
   Task<> WaitUntilStopped() override;
 
   // The node has lost its place in the cluster, and with it all that is not
-  // durable. Calls fail until Restart.
-  void Revoke(const Status& why);
+  // durable. Calls fail until Restart. With `unflushed_lost`, the disk has
+  // dropped its cache, so any file that is open here for changing may have lost
+  // data.
+  void Revoke(const Status& why, bool unflushed_lost = false);
   bool revoked() const { return revoked_; }
   // Returns once it holds nothing, and may Restart.
   Task<> WaitUntilEmpty();

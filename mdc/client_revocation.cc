@@ -43,14 +43,19 @@ void Client::Fail(const Status& why) {
   link_.Fail(why);
 }
 
-void Client::Revoke(const Status& why) {
+void Client::Revoke(const Status& why, bool unflushed_lost) {
   if (!link_.status().ok()) return;
   revoked_ = !leaving_;
   const std::vector<InodePtr> inodes = cache_.All();
   const Parents parents = FindParents(inodes);
   std::vector<InodePtr> undurable;
   for (const InodePtr& inode : inodes) {
-    if (inode->last_change > log_.durable()) {
+    const bool overwritten =
+        unflushed_lost && model::IsRegular(inode->record) &&
+        inode->owned().Covers(tokens::SharedWrite(kPageDirty)) &&
+        (inode->opens > 0 || inode->last_operation > log_.durable() ||
+         inode->mtime_pending);
+    if (overwritten || inode->last_change > log_.durable()) {
       undurable.push_back(inode);
     } else if (!inode->dirty() && inode->opens == 0) {
       continue;

@@ -36,8 +36,11 @@ std::vector<NamedEntry> DirectoryCache::List(uint64_t begin, size_t most,
   return entries;
 }
 
-void DirectoryCache::ForEach(absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit) const {
-  for (const auto& [cookie, name] : cookies_) visit(*name, names_.at(*name).inode);
+void DirectoryCache::ForEach(
+    absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit)
+    const {
+  for (const auto& [cookie, name] : cookies_)
+    visit(*name, names_.at(*name).inode);
 }
 
 void DirectoryCache::Set(std::string_view name, const model::Entry& entry) {

@@ -31,7 +31,9 @@ class DirectoryCache {
   std::vector<NamedEntry> List(uint64_t begin, size_t most,
                                uint64_t& next) const;
 
-  void ForEach(absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit) const;
+  void ForEach(
+      absl::FunctionRef<void(const std::string& name, model::InodeId id)> visit)
+      const;
 
   // A change made here.
   void Set(std::string_view name, const model::Entry& entry);

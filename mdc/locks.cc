@@ -98,7 +98,8 @@ void Locks::OnReply(const proto::Call& call, const Status& status) {
     (lock->type() == FileLock::READ ? granted.read : granted.write).Add(bytes);
     granted.pid = lock->pid();
   }
-  if (granted.read.empty() && granted.write.empty()) granted_.erase(KeyOf(*lock));
+  if (granted.read.empty() && granted.write.empty())
+    granted_.erase(KeyOf(*lock));
 }
 
 // The last server may have carried out a call without our hearing of it, and
@@ -107,7 +108,8 @@ void Locks::Describe(proto::ClientManifest& manifest) const {
   std::map<Key, Granted> certain = granted_;
   for (const auto& [id, pending] : link_.pending()) {
     const FileLock* lock = LockOf(pending.call);
-    const auto it = lock == nullptr ? certain.end() : certain.find(KeyOf(*lock));
+    const auto it =
+        lock == nullptr ? certain.end() : certain.find(KeyOf(*lock));
     if (it == certain.end()) continue;
     Granted& granted = it->second;
     const Range bytes = {lock->begin(), lock->end()};
@@ -127,7 +129,8 @@ void Locks::Describe(proto::ClientManifest& manifest) const {
       *manifest.add_locks() = MakeLock(key, FileLock::READ, bytes, granted.pid);
     }
     for (const Range bytes : granted.write.ranges()) {
-      *manifest.add_locks() = MakeLock(key, FileLock::WRITE, bytes, granted.pid);
+      *manifest.add_locks() =
+          MakeLock(key, FileLock::WRITE, bytes, granted.pid);
     }
   }
 }

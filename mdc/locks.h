@@ -32,7 +32,7 @@ class Locks {
   // Every other kind of lock goes with the open file.
   void DropHandle(model::InodeId id, uint64_t handle);
 
- void OnReply(const proto::Call& call, const Status& status);
+  void OnReply(const proto::Call& call, const Status& status);
   void Describe(proto::ClientManifest& manifest) const;
 
   // After a failure: all locks are gone.

@@ -12,8 +12,8 @@
 namespace covey::mdc {
 
 // A client's end of its conversation with the server, whichever node that is,
-// and the one place that knows whether the client may go on. A call that has had
-// no reply is made again to the next server.
+// and the one place that knows whether the client may go on. A call that has
+// had no reply is made again to the next server.
 class ServerLink final : private corpse::ClientHandle::Client {
  public:
   class Listener {

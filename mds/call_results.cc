@@ -6,7 +6,8 @@ Status CallResults::Load(Records& records) {
   return records.Scan(
       Key(Table::kResult),
       [&](const ParsedKey& key, std::string_view value) -> StatusOr<bool> {
-        if (results_[{key.id, key.number}].ParseFromString(std::string(value))) {
+        if (results_[{key.id, key.number}].ParseFromString(
+                std::string(value))) {
           return true;
         }
         return Damaged("the result of a call of client", key.id);

@@ -16,7 +16,8 @@ class CallResults {
   Status Load(Records& records);
 
   // Empty if that call has done nothing yet.
-  proto::CallResult Find(tokens::ClientId client, const proto::Call& call) const;
+  proto::CallResult Find(tokens::ClientId client,
+                         const proto::Call& call) const;
   // Also forgets those whose replies the client has had.
   void Put(tokens::ClientId client, const proto::Call& call,
            const proto::CallResult& result, Batch& batch);

@@ -11,7 +11,6 @@ Status FormatFilesystem(Store& store, uint64_t volume_blocks, Duration now,
   superblock.set_volume_blocks(volume_blocks);
   superblock.set_next_inode(model::kRootInode + 1);
   superblock.set_inodes(1);
-  
 
   proto::Inode root;
   root.set_mode(S_IFDIR | 0755);

@@ -81,8 +81,9 @@ void LockTable::Interrupt(tokens::ClientId client) {
 void LockTable::Evict(tokens::ClientId client, Woken& woken) {
   Interrupt(client);
   for (auto& [id, file] : files_) {
-    std::erase_if(file.held,
-                  [&](const Lock& lock) { return lock.owner.client == client; });
+    std::erase_if(file.held, [&](const Lock& lock) {
+      return lock.owner.client == client;
+    });
     Wake(file, woken);
   }
   std::erase_if(files_, [](const auto& e) { return e.second.held.empty(); });

@@ -20,7 +20,7 @@ class Reaper {
 
   // Requires: no client has a token for it, or will be given one.
   void Add(InodeId orphan);
-  
+
   bool Has(InodeId id) const { return orphans_.contains(id); }
 
   // Waits for those that have been added so far.

@@ -12,7 +12,8 @@ Server::Services::Services(Server& server, std::unique_ptr<Ledger> loaded)
       reaper(server.runtime_.executor, server.records_, *ledger,
              server.journal_),
       tokens(server.sessions_, server.records_, server.leases_, reaper),
-      space(server.sessions_, server.store_, *ledger, server.journal_, reaper, tokens, server.results_) {}
+      space(server.sessions_, server.store_, *ledger, server.journal_, reaper,
+            tokens, server.results_) {}
 
 Server::Server(Runtime runtime, Store& store, Callback on_change)
     : runtime_(runtime),
@@ -22,12 +23,13 @@ Server::Server(Runtime runtime, Store& store, Callback on_change)
       journal_(runtime.executor, store, *this),
       leases_(runtime, sessions_),
       locks_(sessions_),
- hold_timer_(runtime.executor),
+      hold_timer_(runtime.executor),
       scope_(runtime.executor) {}
 
 StatusOr<std::unique_ptr<Server>> Server::Open(Runtime runtime, Store& store,
                                                uint64_t volume_blocks,
-                                               const Legacy& legacy, Callback on_change) {
+                                               const Legacy& legacy,
+                                               Callback on_change) {
   std::unique_ptr<Server> server(
       new Server(runtime, store, std::move(on_change)));
   ASSIGN_OR_RETURN(auto ledger, Ledger::Load(server->records_, store,
@@ -44,15 +46,14 @@ void Server::Accept(std::unique_ptr<Channel> channel) {
   const uint64_t connection = ++last_connection_;
   const SessionPtr& session = connected_[connection] =
       std::make_shared<Session>(runtime_.executor, std::move(channel));
-  session->Start(
-      {.on_message =
-           [this, connection](const std::string& bytes) {
-             OnMessage(connection, bytes);
-           },
-       .on_close =
-           [this, connection](const Status&) {
-             OnClose(SessionPtr(connected_.at(connection)));
-           }});
+  session->Start({.on_message =
+                      [this, connection](const std::string& bytes) {
+                        OnMessage(connection, bytes);
+                      },
+                  .on_close =
+                      [this, connection](const Status&) {
+                        OnClose(SessionPtr(connected_.at(connection)));
+                      }});
 }
 
 void Server::Freeze(ClientId client) {

@@ -57,8 +57,8 @@ class Server final : private Journal::Listener {
   Task<Status> Drain();
 
   std::vector<Client> clients() const;
-  // Once the store has failed, the server does nothing more. Its clients are not
-  // told, as they can go on with the next server.
+  // Once the store has failed, the server does nothing more. Its clients are
+  // not told, as they can go on with the next server.
   const Status& error() const { return error_; }
 
  private:

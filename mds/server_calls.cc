@@ -140,7 +140,8 @@ Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
                              TokenSet::FromBits(request.lent()) & needs);
   Status status = session.active() ? OkStatus() : PosixError(EIO);
   proto::CallResult done = results_.Find(session.id(), call);
-  while (status.ok() && std::cmp_less(done.extents_mapped(), request.extents_size())) {
+  while (status.ok() &&
+         std::cmp_less(done.extents_mapped(), request.extents_size())) {
     const proto::Extent& extent =
         request.extents(static_cast<int>(done.extents_mapped()));
     done.set_extents_mapped(done.extents_mapped() + 1);

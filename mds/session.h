@@ -28,7 +28,10 @@ class Session {
   };
 
   Session(Executor& executor, std::unique_ptr<Channel> channel)
-      : executor_(executor), channel_(std::move(channel)), awaits_channel_(!channel_), timer_(executor) {}
+      : executor_(executor),
+        channel_(std::move(channel)),
+        awaits_channel_(!channel_),
+        timer_(executor) {}
 
   void Start(Channel::Receiver receiver);
   // `applied` operations of the client are in the store, and become durable

@@ -16,13 +16,15 @@ namespace covey::mds {
 class SpaceService {
  public:
   SpaceService(const Sessions& sessions, const Store& store, Ledger& ledger,
-               Journal& journal, Reaper& reaper, const TokenService& tokens, CallResults& results)
+               Journal& journal, Reaper& reaper, const TokenService& tokens,
+               CallResults& results)
       : sessions_(sessions),
         store_(store),
         ledger_(ledger),
         journal_(journal),
         reaper_(reaper),
-        tokens_(tokens), results_(results) {}
+        tokens_(tokens),
+        results_(results) {}
 
   // ENOSPC only if the least that it asks for is not to be had from anyone.
   Task<StatusOr<proto::Reply>> GetSpace(std::shared_ptr<Session> session,

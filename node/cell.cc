@@ -43,22 +43,33 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
       logins_(runtime.executor, changed_),
       tenants_(runtime, site, lease_, options.name,
                [this] {
-                 if (life_) life_->Resign(PosixError(EIO, "it has been fenced"));
+                 if (life_)
+                   life_->Resign(PosixError(EIO, "it has been fenced"));
                }),
-      lineage_{runtime, site,     transport, Describe(site, options),
-               lease_,  seat_,    logins_,   tenants_,
-               changed_, registry_, std::move(options.on_stop)},
+      lineage_{runtime,
+               site,
+               transport,
+               Describe(site, options),
+               lease_,
+               seat_,
+               logins_,
+               tenants_,
+               changed_,
+               registry_,
+               std::move(options.on_stop)},
       scope_(runtime.executor) {
   logins_.Keep(site.home());
   scope_.Spawn(Live());
 }
 
-void Cell::Accept(const std::string& service, std::unique_ptr<Channel> channel) {
+void Cell::Accept(const std::string& service,
+                  std::unique_ptr<Channel> channel) {
   if (service != kPeerService) {
     if (life_) life_->Accept(service, std::move(channel));
     return;
   }
-  const auto place = callers_.insert(callers_.end(), std::make_shared<Caller>());
+  const auto place =
+      callers_.insert(callers_.end(), std::make_shared<Caller>());
   (*place)->channel = std::move(channel);
   (*place)->channel->Start(
       runtime_.executor,
@@ -81,8 +92,8 @@ Task<Status> Cell::WaitUntilStable(Duration patience) {
     CO_RETURN_IF_ERROR(refusal_);
     const Duration left = deadline - runtime_.clock.Now();
     if (left <= 0s || leaving_) {
-      co_return PosixError(EBUSY, life_ ? life_->DescribeWait()
-                                        : "it is dropping what it held");
+      co_return PosixError(
+          EBUSY, life_ ? life_->DescribeWait() : "it is dropping what it held");
     }
     co_await WaitAtMost(runtime_.executor, changed_, left);
   }
@@ -165,7 +176,8 @@ Task<> Cell::Surrender(Status why) {
   co_await tenants_.WaitUntilEmpty();
 }
 
-// A connection may break at any moment, and nobody would resume what then waits.
+// A connection may break at any moment, and nobody would resume what then
+// waits.
 Task<> Cell::FailWaitingRequests() {
   while (true) {
     logins_.FailWaiting();

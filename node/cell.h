@@ -35,7 +35,8 @@ class Cell {
   Task<StatusOr<volume::Volume*>> WaitUntilServed(uint32_t filesystem,
                                                   Duration patience);
   proto::Hello NewHello() const { return tenants_.NewHello(); }
-  void AddClient(uint32_t filesystem, const std::shared_ptr<mdc::Client>& client);
+  void AddClient(uint32_t filesystem,
+                 const std::shared_ptr<mdc::Client>& client);
 
   // Withdraws. Requires: its clients have left.
   Task<Status> Leave();

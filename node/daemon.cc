@@ -21,15 +21,29 @@ namespace {
 constexpr Duration kLeavePatience = 60s;
 constexpr Duration kRetryInterval = 10ms;
 
-// Looks at the disk without locking or writing it.
+std::string Absolute(const std::string& disk_path) {
+  return disk::IsUrl(disk_path) ? disk_path
+                                : std::filesystem::absolute(disk_path).string();
+}
+
+// Looks at the disks without locking or writing them.
 template <typename Look>
-auto Inspect(const std::string& path, Look look)
-    -> decltype(look(std::declval<EventLoop&>(), {})) {
+auto Inspect(const RealSite::Paths& paths, Look look)
+    -> decltype(look(std::declval<EventLoop&>(), std::declval<RealSite&>())) {
   EventLoop loop;
-  ASSIGN_OR_RETURN(const offline::OpenedDisk disk,
-                   loop.RunUntilDone(offline::OpenFormattedDisk(
-                       loop, path, offline::Access::kInspect)));
-  return look(loop, disk);
+  ASSIGN_OR_RETURN(const std::unique_ptr<RealSite> site,
+                   loop.RunUntilDone(
+                       RealSite::Open(loop, paths, offline::Access::kInspect)));
+  return look(loop, *site);
+}
+
+// By default, the one that is on the disk which was named.
+StatusOr<uint32_t> ChooseFilesystem(RealSite& site, const std::string& name) {
+  const auto named = site.NamedFilesystems();
+  if (name.empty() && named.size() == 1) return named[0].id();
+  ASSIGN_OR_RETURN(const auto found,
+                   volume::FindFilesystem(site.registry(), name));
+  return found.id();
 }
 
 StatusOr<NodeConfig> Configure(const std::string& disk_path,
@@ -41,16 +55,18 @@ StatusOr<NodeConfig> Configure(const std::string& disk_path,
         Annotate(CheckNodeName(options.node),
                  "the host's name will not do, so use -o node=NAME"));
   }
+  RealSite::Paths paths = {Absolute(disk_path), {}, options.initiator};
+  for (const std::string& other : options.disks) {
+    paths.others.push_back(Absolute(other));
+  }
   return Inspect(
-      disk_path,
-      [&](EventLoop&, const offline::OpenedDisk& disk) -> StatusOr<NodeConfig> {
-        RETURN_IF_ERROR(
-            volume::FindFilesystem(disk.registry, options.filesystem).status());
+      paths, [&](EventLoop&, RealSite& site) -> StatusOr<NodeConfig> {
+        ASSIGN_OR_RETURN(const uint32_t filesystem,
+                         ChooseFilesystem(site, options.filesystem));
         ASSIGN_OR_RETURN(
             NodeFiles files,
-            NodeFiles::For(disk.label.cluster_uuid(), options.node));
-        return NodeConfig{std::filesystem::absolute(disk_path), options,
-                          std::move(files)};
+            NodeFiles::For(site.registry().cluster_uuid(), options.node));
+        return NodeConfig{paths, options, std::move(files), filesystem};
       });
 }
 
@@ -124,11 +140,9 @@ StatusOr<proto::AdminReply> AskToMount(const NodeConfig& config,
   prove.mutable_prove();
   ASSIGN_OR_RETURN(const proto::AdminReply proven,
                    CallAdmin(config.files.socket(), prove));
-  RETURN_IF_ERROR(Inspect(
-      config.disk_path, [&](EventLoop& loop, const offline::OpenedDisk& disk) {
-        Roster roster(loop.runtime(), disk);
-        return loop.RunUntilDone(roster.Verify(proven.proof()));
-      }));
+  RETURN_IF_ERROR(Inspect(config.paths, [&](EventLoop& loop, RealSite& site) {
+    return loop.RunUntilDone(Verify(site.home(), proven.proof()));
+  }));
   return CallAdmin(config.files.socket(), mount);
 }
 
@@ -181,6 +195,8 @@ StatusOr<proto::NodeStatus> MountDisk(const std::string& disk_path,
     if (!path.has_relative_path()) break;
   }
   ASSIGN_OR_RETURN(const NodeConfig config, Configure(disk_path, options));
+  request.mutable_mount()->set_filesystem(config.filesystem);
+  request.mutable_mount()->set_source(disk::WithoutSecret(config.paths.disk));
 
   const Instant deadline = std::chrono::steady_clock::now() + kLeavePatience;
   while (std::chrono::steady_clock::now() < deadline) {

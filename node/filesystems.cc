@@ -28,7 +28,8 @@ Status Filesystems::TroubleWith(uint64_t filesystem) const {
 std::set<cms::MemberId> Filesystems::ServersInUse() const {
   std::set<cms::MemberId> members;
   for (const auto& [filesystem, handles] : tenants_.handles()) {
-    if (const auto server = ServerOf(filesystem)) members.insert(server->member());
+    if (const auto server = ServerOf(filesystem))
+      members.insert(server->member());
   }
   return members;
 }
@@ -43,8 +44,8 @@ std::vector<const cms::Member*> Filesystems::Candidates(const cms::View& view,
   const auto it =
       std::ranges::find(all, filesystem, &disk::Registry::Filesystem::id);
   if (it == all.end()) return {};
-  return corpse::NameService::Rank(voters,
-                                   {it->servers().begin(), it->servers().end()});
+  return corpse::NameService::Rank(
+      voters, {it->servers().begin(), it->servers().end()});
 }
 
 std::map<uint64_t, std::set<std::string>> Filesystems::Served() const {

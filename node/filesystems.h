@@ -12,8 +12,8 @@ namespace covey::node {
 // The level of this release's filesystem protocol.
 constexpr uint32_t kFilesystemLevel = 1;
 
-// Filesystems as a subsystem of recovery and relocation: it gives each a server,
-// and ties this node's clients to theirs.
+// Filesystems as a subsystem of recovery and relocation: it gives each a
+// server, and ties this node's clients to theirs.
 class Filesystems final : public kore::Movable {
  public:
   static constexpr uint32_t kSubsystem = 3;

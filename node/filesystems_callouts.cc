@@ -25,9 +25,10 @@ Status WhyNoServer(const Listed& filesystem,
   for (const cms::Member* member : candidates) {
     for (const auto& refusal : offers.at(member->id()).refusals()) {
       if (refusal.filesystem() != filesystem.id()) continue;
-      why = PosixError(refusal.store_failed() ? EIO : EAGAIN,
-                       absl::StrFormat("node '%s' cannot serve it: %s",
-                                       member->name(), refusal.error().message()));
+      why = PosixError(
+          refusal.store_failed() ? EIO : EAGAIN,
+          absl::StrFormat("node '%s' cannot serve it: %s", member->name(),
+                          refusal.error().message()));
       if (refusal.store_failed()) return why;
     }
   }
@@ -112,7 +113,8 @@ Task<std::vector<std::string>> Filesystems::Gather(const Pass& /*pass*/,
   co_return parts;
 }
 
-Task<Status> Filesystems::Reconstruct(const Pass& pass, const Election& election,
+Task<Status> Filesystems::Reconstruct(const Pass& pass,
+                                      const Election& election,
                                       std::vector<std::string> parts) {
   const uint64_t filesystem = election.object();
   std::vector<proto::ClientManifest> manifests;
@@ -128,12 +130,15 @@ Task<Status> Filesystems::Reconstruct(const Pass& pass, const Election& election
     hold_ns = std::max(hold_ns, part.hold_ns());
   }
   if (declining_) co_return PosixError(EAGAIN, "it is leaving");
-  const auto thread = co_await tenants_.MakeServer(view_.registry(), filesystem);
+  const auto thread =
+      co_await tenants_.MakeServer(view_.registry(), filesystem);
   if (thread.ok()) {
     servers_[filesystem] = {*thread, election.epoch()};
-    (*thread)->set_on_change([this, filesystem] { OnServerChanged(filesystem); });
+    (*thread)->set_on_change(
+        [this, filesystem] { OnServerChanged(filesystem); });
     if (status.ok()) {
-      status = co_await (*thread)->Open(std::move(manifests), Duration(hold_ns));
+      status =
+          co_await (*thread)->Open(std::move(manifests), Duration(hold_ns));
     }
   }
   status.Update(thread.status());

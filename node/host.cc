@@ -99,7 +99,8 @@ Status KillProcess(const disk::SlotRecord& record) {
       static_cast<int>(syscall(SYS_pidfd_open, record.pid(), 0)));
   const ProcessState state = StateOf(record);
   if (state == ProcessState::kEnded) return OkStatus();
-  if (state == ProcessState::kUnknown || std::cmp_equal(record.pid(), getpid())) {
+  if (state == ProcessState::kUnknown ||
+      std::cmp_equal(record.pid(), getpid())) {
     return PosixError(EPERM, "its process cannot be killed from here");
   }
   LogWarning("killing node %s, process %d", record.name(), record.pid());
@@ -112,10 +113,12 @@ Status KillProcess(const disk::SlotRecord& record) {
 std::vector<std::string> BlockDevices() {
   std::vector<std::string> paths;
   std::error_code error;
-  for (const auto& entry : std::filesystem::directory_iterator("/sys/block", error)) {
+  for (const auto& entry :
+       std::filesystem::directory_iterator("/sys/block", error)) {
     const std::string name = entry.path().filename();
     // The paths of a multipath device are not to be used one by one.
-    if (!name.starts_with("loop") && is_empty(entry.path() / "holders", error)) {
+    if (!name.starts_with("loop") &&
+        is_empty(entry.path() / "holders", error)) {
       paths.push_back("/dev/" + name);
     }
   }

@@ -41,7 +41,8 @@ Incarnation::Incarnation(const Lineage& lineage)
                lineage.self.name()),
       links_(runtime(), lineage.transport, id_, *this),
       names_(id_),
-      filesystems_(runtime(), lineage.site, lineage.tenants, names_, id_, *this),
+      filesystems_(runtime(), lineage.site, lineage.tenants, names_, id_,
+                   *this),
       relocator_(id_),
       participant_(runtime().executor, id_,
                    [this] { lineage_.changed.NotifyAll(); }),
@@ -275,9 +276,9 @@ std::unique_ptr<Channel> Incarnation::OpenSession(
     const corpse::Election& server) {
   cms::Member gone;  // It has been, if a newer membership is not delivered yet.
   const cms::Member* member = cms::FindMember(view(), server.member());
-  return Dial(member != nullptr ? *member : gone,
-              absl::StrCat(kSessionService, "/", server.object(), "/",
-                           server.epoch()));
+  return Dial(
+      member != nullptr ? *member : gone,
+      absl::StrCat(kSessionService, "/", server.object(), "/", server.epoch()));
 }
 
 void Incarnation::OnFilesystemsChanged() {

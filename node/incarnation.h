@@ -25,7 +25,7 @@ struct Lineage {
   Logins& logins;
   Tenants& tenants;
   Signal& changed;  // Whenever anything has that somebody may be waiting for.
-  disk::Registry& registry;  // The latest that it has seen.
+  disk::Registry& registry;       // The latest that it has seen.
   std::function<void()> on_stop;  // An administrator has told it to withdraw.
 };
 
@@ -82,13 +82,15 @@ class Incarnation final : private cms::World,
   const cms::View& view() const { return membership_.value().view(); }
   bool leads() const { return membership_ && membership_->leads(); }
   void Configure(const disk::Registry& registry);
-  std::unique_ptr<Channel> Dial(const cms::Member& to, std::string_view service);
+  std::unique_ptr<Channel> Dial(const cms::Member& to,
+                                std::string_view service);
   void Deliver();
   // Returns whether `done` became true in time.
   Task<bool> WaitFor(absl::FunctionRef<bool()> done, Duration patience);
   Task<> RunWithdrawal();
 
-  void Send(const cms::Member& to, const proto::MemberMessage& message) override;
+  void Send(const cms::Member& to,
+            const proto::MemberMessage& message) override;
   void HangUp(cms::MemberId id) override { links_.HangUp(id); }
   void OnView(const cms::View& view) override;
   void OnTestimony(const proto::Testimony& testimony) override;
@@ -148,7 +150,8 @@ class Incarnation final : private cms::World,
   Task<Reply> Administer(const proto::Command& command);
   Task<Status> Lead(const proto::Command& command);
   Task<Status> Reconfigure(disk::Registry registry);
-  Task<Status> CheckChange(const disk::Registry& old, const disk::Registry& registry);
+  Task<Status> CheckChange(const disk::Registry& old,
+                           const disk::Registry& registry);
   Task<Status> Relocate(const proto::Command::Relocate& relocate);
   Task<Status> Dismiss(const std::string& name, bool orderly);
   Task<Status> Remove(const std::string& name);

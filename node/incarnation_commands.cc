@@ -35,7 +35,8 @@ Future<Incarnation::Reply> Incarnation::Answer(PeerRequest request) {
 
 Task<> Incarnation::AnswerInto(PeerRequest request, Promise<Reply> reply) {
   const absl::Cleanup if_cancelled = [reply] {
-    reply.Set(PosixError(EAGAIN, "the node that was asked has left the cluster"));
+    reply.Set(
+        PosixError(EAGAIN, "the node that was asked has left the cluster"));
   };
   reply.Set(co_await Serve(request));
 }
@@ -49,7 +50,8 @@ Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
           lineage_.seat.record().state() == disk::SlotRecord::LEFT) {
         break;
       }
-      CO_ASSIGN_OR_RETURN(*reply.mutable_proof(), co_await lineage_.seat.Prove());
+      CO_ASSIGN_OR_RETURN(*reply.mutable_proof(),
+                          co_await lineage_.seat.Prove());
       *reply.mutable_self() = membership_->self();
       *reply.mutable_view() = cms::Abridge(view());
       break;
@@ -106,9 +108,10 @@ Task<Incarnation::Reply> Incarnation::CallMember(cms::Member member,
                                                  PeerRequest request,
                                                  Duration patience) {
   if (member.id() == id_) co_return co_await Serve(request);
-  CO_ASSIGN_OR_RETURN(const Peer::Reached reached,
-                      co_await Peer::Reach(runtime().executor, lineage_.transport,
-                                           {Peer::Sought::Of(member)}));
+  CO_ASSIGN_OR_RETURN(
+      const Peer::Reached reached,
+      co_await Peer::Reach(runtime().executor, lineage_.transport,
+                           {Peer::Sought::Of(member)}));
   co_return co_await reached.peer->Call(std::move(request), patience);
 }
 
@@ -140,7 +143,8 @@ Task<Incarnation::Reply> Incarnation::Administer(const Command& command) {
 
 Task<Status> Incarnation::Lead(const Command& command) {
   if (command.has_evict()) co_return co_await Dismiss(command.evict(), false);
-  if (command.has_withdraw()) co_return co_await Dismiss(command.withdraw(), true);
+  if (command.has_withdraw())
+    co_return co_await Dismiss(command.withdraw(), true);
   CO_RETURN_IF_ERROR(co_await WaitUntilStable());
   switch (command.kind_case()) {
     case Command::kConfigure:
@@ -166,7 +170,8 @@ Task<Status> Incarnation::Reconfigure(disk::Registry registry) {
     }
     CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
     *registry.mutable_authority() = old.authority();
-    CO_ASSIGN_OR_RETURN(registry, co_await lineage_.site.WriteRegistry(registry));
+    CO_ASSIGN_OR_RETURN(registry,
+                        co_await lineage_.site.WriteRegistry(registry));
   }
   membership_.value().Reconfigure(registry);
   co_await WaitFor(
@@ -186,7 +191,8 @@ Task<Status> Incarnation::CheckChange(const disk::Registry& old,
                          "node is running; unmount everywhere first");
   }
   if (old.has_quorum() != registry.has_quorum() ||
-      old.quorum().SerializeAsString() != registry.quorum().SerializeAsString()) {
+      old.quorum().SerializeAsString() !=
+          registry.quorum().SerializeAsString()) {
     cms::View next = cms::Abridge(view());
     *next.mutable_registry() = registry;
     CO_RETURN_IF_ERROR(cms::Quorum::Of(next).CheckRules());
@@ -199,9 +205,10 @@ Task<Status> Incarnation::CheckChange(const disk::Registry& old,
     CO_ASSIGN_OR_RETURN(fence::SharedDisk * disk,
                         co_await lineage_.site.Open(listed));
     if (reserves() && disk->reservations() == nullptr) {
-      co_return PosixError(
-          EINVAL, disk->name() + " has no reservations, and the cluster fences "
-                                 "by them");
+      co_return PosixError(EINVAL,
+                           disk->name() +
+                               " has no reservations, and the cluster fences "
+                               "by them");
     }
   }
   co_return OkStatus();
@@ -235,11 +242,10 @@ Task<Status> Incarnation::Relocate(const Command::Relocate& relocate) {
         });
     if (target == candidates.end() && named != nullptr) {
       co_return PosixError(
-          EINVAL, absl::StrFormat("node '%s' may not serve it: it is %s",
-                                  named->name(),
-                                  named->server_capable()
-                                      ? "not in the list of its servers"
-                                      : "client-only"));
+          EINVAL, absl::StrFormat(
+                      "node '%s' may not serve it: it is %s", named->name(),
+                      named->server_capable() ? "not in the list of its servers"
+                                              : "client-only"));
     }
     if (target == candidates.end()) break;
 
@@ -265,7 +271,8 @@ Task<Status> Incarnation::Dismiss(const std::string& name, bool orderly) {
   if (orderly) {
     PeerRequest request;
     request.mutable_stop();
-    CO_RETURN_IF_ERROR((co_await CallMember(member, request, timeout())).status());
+    CO_RETURN_IF_ERROR(
+        (co_await CallMember(member, request, timeout())).status());
   } else if (member.id() == id_ && !membership_->HasSuccessor()) {
     co_return PosixError(EPERM, "no other node is left to fence it");
   } else {
@@ -283,7 +290,8 @@ Task<Status> Incarnation::Remove(const std::string& name) {
   CO_RETURN_IF_ERROR(co_await fence::ConfirmDown(runtime(), lineage_.site, name,
                                                  timeout(), /*remove=*/true));
   const auto has_vote = [&] {
-    return std::ranges::count(view().voters(), name, &cms::View::Voter::name) > 0;
+    return std::ranges::count(view().voters(), name, &cms::View::Voter::name) >
+           0;
   };
   for (const cms::View::Voter& voter : view().voters()) {
     if (voter.name() == name) membership_->RemoveVoter(voter.slot());
@@ -293,8 +301,8 @@ Task<Status> Incarnation::Remove(const std::string& name) {
 }
 
 Task<Status> Incarnation::WaitUntilStable() {
-  const bool done = co_await WaitFor(
-      [this] { return stable() && leader_; }, kRecoveryPatience * timeout());
+  const bool done = co_await WaitFor([this] { return stable() && leader_; },
+                                     kRecoveryPatience * timeout());
   co_return done ? OkStatus() : PosixError(EAGAIN, DescribeWait());
 }
 

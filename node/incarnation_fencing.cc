@@ -31,9 +31,10 @@ Task<StatusOr<disk::Roll>> Incarnation::ReadRoll() {
 
 Task<StatusOr<disk::Roll>> Incarnation::Decide(disk::Roll next) {
   while (admitted_ && !seated_) co_await lineage_.changed.Wait();
-  Task<StatusOr<disk::Roll>> update = home().UpdateRoll([next](disk::Roll& roll) {
-    if (roll.generation() + 1 == next.generation()) roll = next;
-  });
+  Task<StatusOr<disk::Roll>> update =
+      home().UpdateRoll([next](disk::Roll& roll) {
+        if (roll.generation() + 1 == next.generation()) roll = next;
+      });
   // Nobody renews the keys of a node that is only forming the cluster.
   StatusOr<disk::Roll> roll =
       admitted_ ? co_await update
@@ -102,7 +103,8 @@ Task<> Incarnation::TakeCharge() {
     if (!status.ok()) LogWarning("%s", status.message());
     old_holders_.reset();
   }
-  const StatusOr<disk::Registry> registry = co_await lineage_.site.ReadRegistry();
+  const StatusOr<disk::Registry> registry =
+      co_await lineage_.site.ReadRegistry();
   if (registry.ok()) membership_.value().Reconfigure(*registry);
   in_charge_ = registry.ok();
 }
@@ -117,7 +119,8 @@ Task<> Incarnation::WitnessOutcast(uint32_t slot, uint64_t generation) {
           lineage_.site.FateOf(slot, *record) == fence::Host::Fate::kUnknown) {
         co_return;
       }
-      if (co_await manager_.Witness(slot, *record, read_at, /*may_kill=*/true)) {
+      if (co_await manager_.Witness(slot, *record, read_at,
+                                    /*may_kill=*/true)) {
         proto::Testimony testimony;
         testimony.set_slot(slot);
         testimony.set_admitted(record->admitted());
@@ -148,9 +151,9 @@ Task<> Incarnation::KeepEnrolled() {
     if (due && !disk_trouble_.ok()) {
       co_await Sleep(runtime().executor, kRetryInterval);
     } else {
-      co_await WaitAtMost(runtime().executor, lineage_.changed,
-                          cms::IntervalFor(timeout()) /
-                              (lineage_.lease.valid() ? 1 : 4));
+      co_await WaitAtMost(
+          runtime().executor, lineage_.changed,
+          cms::IntervalFor(timeout()) / (lineage_.lease.valid() ? 1 : 4));
     }
   }
 }
@@ -169,6 +172,17 @@ Task<Status> Incarnation::Enroll(uint32_t slot, bool alone) {
   const uint64_t losses = logins.losses();
   const bool guarded = !alone && (reserves() || logins.suspended());
   if (guarded) CO_RETURN_IF_ERROR(co_await ConfirmStanding());
+  if (seated_) {
+    // A target that has forgotten its keys has forgotten its write cache too.
+    CO_ASSIGN_OR_RETURN(const bool lost,
+                        co_await manager_.reservation().HasLostKey());
+    const Status why = PosixError(
+        EIO, "a disk has been restarted, and may have lost unflushed writes");
+    if (lost && lineage_.tenants.OnCacheLost(why)) {
+      Resign(why);
+      co_return why;
+    }
+  }
   CO_RETURN_IF_ERROR(co_await manager_.Join(slot, alone));
   if (guarded) CO_RETURN_IF_ERROR(co_await ConfirmStanding());
   if (logins.losses() != losses) {
@@ -217,9 +231,10 @@ Task<Status> Incarnation::RecordAdmission() {
 Task<Status> Incarnation::ConfirmStanding() {
   CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await home().PeekRoll());
   if (membership_.value().IsExcludedBy(roll)) {
-    Resign(withdrawing_ && lineage_.seat.record().state() == SlotRecord::LEFT
-               ? OkStatus()
-               : PosixError(ECANCELED, "the disk says that it has been excluded"));
+    Resign(
+        withdrawing_ && lineage_.seat.record().state() == SlotRecord::LEFT
+            ? OkStatus()
+            : PosixError(ECANCELED, "the disk says that it has been excluded"));
   }
   co_return end_ ? PosixError(ECANCELED, "it has ended") : OkStatus();
 }
@@ -233,7 +248,8 @@ Task<> Incarnation::Beat() {
       const bool leading = leads();
       Status status = Heed(co_await lineage_.seat.Beat());
       if (status.ok() && leading) status = co_await ConfirmStanding();
-      if (status.ok() && leading == leads()) membership_->OnDiskHeartbeat(began);
+      if (status.ok() && leading == leads())
+        membership_->OnDiskHeartbeat(began);
       if (!std::exchange(failing, !status.ok()) && failing && !end_) {
         LogError("cannot write the heartbeat: %s", status.message());
       }

@@ -66,9 +66,9 @@ Task<Status> Incarnation::TryToJoin() {
   }
   if (!sponsor_) {
     // Any member that answers will show whether this disk is a copy.
-    CO_ASSIGN_OR_RETURN(Peer::Reached reached,
-                        co_await Peer::Reach(runtime().executor,
-                                             lineage_.transport, living));
+    CO_ASSIGN_OR_RETURN(
+        Peer::Reached reached,
+        co_await Peer::Reach(runtime().executor, lineage_.transport, living));
     CO_RETURN_IF_ERROR(co_await Verify(home(), reached.reply.proof()));
     Configure(reached.reply.view().registry());
     sponsor_ = std::move(reached.peer);
@@ -77,7 +77,8 @@ Task<Status> Incarnation::TryToJoin() {
   co_return co_await Knock();
 }
 
-// After a power cut, the leader may be waiting for proof that only this host has.
+// After a power cut, the leader may be waiting for proof that only this host
+// has.
 Task<> Incarnation::GatherTestimonies(const disk::Roll& roll,
                                       const Records& records, Instant read_at) {
   testimonies_.clear();
@@ -214,8 +215,7 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
 // Other voters that wait to form the cluster show it by their heartbeats.
 Task<Status> Incarnation::CheckQuorum(const cms::View& view,
                                       const Records& records, Instant read_at) {
-  const cms::View with_us =
-      cms::Apply(view, {}, {Candidate()}, /*fenced=*/{});
+  const cms::View with_us = cms::Apply(view, {}, {Candidate()}, /*fenced=*/{});
   cms::Slots present = {lineage_.seat.slot().value()};
   for (const cms::View::Voter& voter : view.voters()) {
     const SlotRecord& record = RecordIn(records, voter.slot());
@@ -236,11 +236,11 @@ Task<Status> Incarnation::CheckQuorum(const cms::View& view,
   }
   if (votes >= quorum.needed()) co_return OkStatus();
   co_return PosixError(
-      EAGAIN,
-      absl::StrFormat("there is no quorum: it has %d of %d votes, and needs %d; "
-                      "mount on more server-capable nodes at the same time, or "
-                      "use covey node remove for those that are gone for good",
-                      votes, quorum.total(), quorum.needed()));
+      EAGAIN, absl::StrFormat(
+                  "there is no quorum: it has %d of %d votes, and needs %d; "
+                  "mount on more server-capable nodes at the same time, or "
+                  "use covey node remove for those that are gone for good",
+                  votes, quorum.total(), quorum.needed()));
 }
 
 // Client-only nodes that have outlived every voter go on, and lose nothing.
@@ -252,9 +252,9 @@ Task<> Incarnation::FindClients(cms::View& view, const Records& records) {
     if (fence::MayWrite(record) &&
         std::ranges::count(view.voters(), slot, &cms::View::Voter::slot) == 0 &&
         lineage_.site.FateOf(slot, record) != Fate::kGone) {
-      calls.push_back(Start(scope, Peer::Reach(runtime().executor,
-                                               lineage_.transport,
-                                               {Peer::Sought::InSlot(record)})));
+      calls.push_back(
+          Start(scope, Peer::Reach(runtime().executor, lineage_.transport,
+                                   {Peer::Sought::InSlot(record)})));
     }
   }
   cms::View levels;
@@ -285,8 +285,8 @@ cms::Member Incarnation::Candidate() {
 
 void Incarnation::MakeMembership() {
   if (membership_) return;
-  membership_.emplace(runtime(), static_cast<cms::World&>(*this), lineage_.lease,
-                      Candidate());
+  membership_.emplace(runtime(), static_cast<cms::World&>(*this),
+                      lineage_.lease, Candidate());
 }
 
 }  // namespace covey::node

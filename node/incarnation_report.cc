@@ -15,7 +15,8 @@ bool Has(const std::vector<std::string>& chain, std::string_view kind) {
   return std::ranges::find(chain, kind) != chain.end();
 }
 
-void AddCheck(proto::PeerReply& reply, std::string subject, std::string trouble) {
+void AddCheck(proto::PeerReply& reply, std::string subject,
+              std::string trouble) {
   proto::Check& check = *reply.add_checks();
   check.set_subject(std::move(subject));
   check.set_trouble(std::move(trouble));
@@ -31,7 +32,8 @@ std::string Incarnation::DescribeWait() const {
   if (!membership_->trouble().empty()) return membership_->trouble();
   if (!disk_trouble_.ok()) return MessageOf(disk_trouble_);
   if (!manager_.waits().empty()) return manager_.waits().begin()->second;
-  if (const auto names = leader_ ? leader_->Awaited() : std::vector<std::string>();
+  if (const auto names =
+          leader_ ? leader_->Awaited() : std::vector<std::string>();
       !names.empty()) {
     return "recovery waits for an answer from " + absl::StrJoin(names, ", ");
   }
@@ -75,8 +77,8 @@ proto::Report Incarnation::Describe() const {
   proto::Report report;
   for (const std::string& kind : manager_.chain()) report.add_chain(kind);
   if (!stable() || !lineage_.logins.trouble().ok()) {
-    report.add_warnings(absl::StrFormat("node '%s': %s", lineage_.self.name(),
-                                        DescribeWait()));
+    report.add_warnings(
+        absl::StrFormat("node '%s': %s", lineage_.self.name(), DescribeWait()));
   }
   for (const auto& [slot, wait] : manager_.waits()) {
     if (slot != manager_.waits().begin()->first) report.add_warnings(wait);
@@ -133,9 +135,9 @@ void Incarnation::DescribeFilesystems(proto::Report& report) const {
             server ? cms::FindMember(view(), server->member()) : nullptr) {
       row.set_server(member->name());
     } else if (stable()) {
-      report.add_warnings(absl::StrFormat(
-          "filesystem '%s' has no server: %s", listed.name(),
-          filesystems_.TroubleWith(listed.id()).message()));
+      report.add_warnings(
+          absl::StrFormat("filesystem '%s' has no server: %s", listed.name(),
+                          filesystems_.TroubleWith(listed.id()).message()));
     }
     if (const auto it = served.find(listed.id()); it != served.end()) {
       row.mutable_mounted_on()->Add(it->second.begin(), it->second.end());
@@ -157,11 +159,13 @@ Task<Incarnation::Reply> Incarnation::DescribeCluster() {
                           [](const auto& d) { return d.nodes().empty(); });
   for (const proto::Report::Node& node : report.nodes()) {
     const cms::Member& member = node.member();
-    const bool serves = std::ranges::count(report.filesystems(), member.name(),
-                                           &proto::Report::Filesystem::server) > 0;
+    const bool serves =
+        std::ranges::count(report.filesystems(), member.name(),
+                           &proto::Report::Filesystem::server) > 0;
     if (this->member() && member.id() != id_ && node.state() != "silent" &&
         (serves || (member.server_capable() && !all_attached))) {
-      calls.push_back(Start(scope, CallMember(member, request, Peer::kPatience)));
+      calls.push_back(
+          Start(scope, CallMember(member, request, Peer::kPatience)));
     }
   }
   for (Future<Reply>& call : calls) {
@@ -198,9 +202,9 @@ Task<Incarnation::Reply> Incarnation::TestFencing() {
   const std::vector<std::string> unprotected = Unprotected();
   for (const proto::Report::Node& node : report.nodes()) {
     const std::string name = absl::StrFormat("node '%s'", node.member().name());
-    AddCheck(reply, name,
-             Has(unprotected, name) ? "only the manual mechanism can fence it"
-                                    : "");
+    AddCheck(
+        reply, name,
+        Has(unprotected, name) ? "only the manual mechanism can fence it" : "");
   }
   co_return reply;
 }

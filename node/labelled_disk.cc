@@ -42,7 +42,8 @@ Task<StatusOr<disk::Roll>> LabelledDisk::PeekRoll() {
 
 Task<StatusOr<disk::Roll>> LabelledDisk::ReadRoll() {
   CO_RETURN_IF_ERROR(co_await ShutDoors());
-  CO_ASSIGN_OR_RETURN(const std::string value, co_await register_.value().Read());
+  CO_ASSIGN_OR_RETURN(const std::string value,
+                      co_await register_.value().Read());
   co_return ParseRoll(value);
 }
 

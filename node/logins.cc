@@ -34,13 +34,15 @@ void Logins::Keep(fence::SharedDisk& disk) {
 }
 
 bool Logins::suspended() const {
-  return std::ranges::any_of(
-      disks_, [](fence::SharedDisk* disk) { return disk->login()->suspended(); });
+  return std::ranges::any_of(disks_, [](fence::SharedDisk* disk) {
+    return disk->login()->suspended();
+  });
 }
 
 Status Logins::trouble() const {
   Status status;
-  for (fence::SharedDisk* disk : disks_) status.Update(states_.at(disk).trouble);
+  for (fence::SharedDisk* disk : disks_)
+    status.Update(states_.at(disk).trouble);
   return status;
 }
 

@@ -8,7 +8,8 @@
 namespace covey::node {
 
 // Logs in again to the cluster's disks when a connection breaks, so that they
-// can be read. Their writes wait until the node knows that it is still a member.
+// can be read. Their writes wait until the node knows that it is still a
+// member.
 class Logins {
  public:
   // `changed` is notified when a login is lost or renewed.

@@ -3,31 +3,28 @@
 #include <cerrno>
 
 #include "base/log.h"
-#include "volume/open_volume.h"
+#include "node/host.h"
 
 namespace covey::node {
 namespace {
 
 // For the command that started this node to send its request.
 constexpr Duration kMountPatience = 30s;
-constexpr Duration kRejoinInterval = 1s;
+// In heartbeat time-outs: how long a mount waits for the node to be a member.
+constexpr int kJoinPatience = 5;
 
 }  // namespace
 
 Node::Node(EventLoop& loop, NodeConfig config, UniqueFd admin_listener)
     : loop_(loop),
       config_(std::move(config)),
-      membership_(
-          std::make_unique<Membership>(loop, static_cast<Listener&>(*this))),
       patience_(loop),
       admin_(loop, std::move(admin_listener),
              [this](const auto& request) { return OnAdmin(request); }),
       scope_(loop) {}
 
 Task<Status> Node::Run() {
-  Status status =
-      co_await membership_->Start(config_.disk_path, config_.options);
-  if (status.ok() && config_.stay) status = co_await membership_->Join();
+  Status status = co_await Start();
   started_ = status;
   changed_.NotifyAll();
   patience_.Start(kMountPatience, [this] {
@@ -39,8 +36,8 @@ Task<Status> Node::Run() {
   leaving_ = true;
   scope_.Cancel();
   status.Update(result_);
-  status.Update(co_await membership_->Leave());
-  membership_.reset();
+  status.Update(co_await Leave());
+  left_ = true;
   changed_.NotifyAll();
   co_await admin_.Drain();
   unlink(config_.files.socket().c_str());
@@ -50,39 +47,99 @@ Task<Status> Node::Run() {
 void Node::Stop() {
   if (leaving_) return;
   stops_++;
-  for (const auto& mount : mounts_) mount->Stop();
-  if (membership_->needed() && stops_ == 1) {
+  for (const Mounted& mounted : mounts_) {
+    if (stops_ > 1) {
+      mounted.mount->client().Fail(PosixError(EINTR, "its node was stopped"));
+    }
+    mounted.mount->Stop();
+  }
+  if (cell_ && cell_->needed() && stops_ == 1) {
     LogWarning(
-        "this node serves others, and leaves when they have; a second signal "
-        "makes it leave now, and their mounts fail");
+        "no other node can take over from this one, so it serves until the "
+        "others have left; a second signal makes it leave now, and them wait");
   }
   changed_.NotifyAll();
+}
+
+Task<Status> Node::Start() {
+  CO_ASSIGN_OR_RETURN(site_, co_await RealSite::Open(loop_, config_.paths,
+                                                     offline::Access::kNode));
+  CO_ASSIGN_OR_RETURN(const std::vector<std::string> addresses, Listen());
+  const Options& options = config_.options;
+  LogInfo("node %s uses %s, and listens on %s", options.node,
+          site_->home().name(), addresses.front());
+  cell_ = std::make_unique<Cell>(
+      loop_.runtime(), *site_, *endpoint_, site_->registry(),
+      Cell::Options{options.node, options.client_only, addresses,
+                    options.versions, [this] {
+                      if (stops_ == 0) Stop();
+                    }});
+  scope_.Spawn(WatchCell());
+  co_return OkStatus();
+}
+
+StatusOr<std::vector<std::string>> Node::Listen() {
+  const Options& options = config_.options;
+  rpc::ListenOptions listen = {
+      .host = options.listen_host,
+      .port = options.listen_port.value_or(rpc::kDefaultPort),
+      .or_any_port = !options.listen_port};
+  if (listen.host.empty()) {
+    const disk::DiskInfo& disk = site_->first_disk().disk->info();
+    listen.host =
+        disk.is_local_image || disk.is_loopback_url ? "127.0.0.1" : "::";
+  }
+  ASSIGN_OR_RETURN(const rpc::Credentials credentials,
+                   CredentialsFrom(site_->registry(), options.node));
+  ASSIGN_OR_RETURN(
+      endpoint_,
+      rpc::Endpoint::Listen(
+          credentials, listen,
+          [this](std::string service, std::unique_ptr<Channel> channel) {
+            loop_.Post([this, service = std::move(service),
+                        channel = std::move(channel)]() mutable {
+              if (cell_) cell_->Accept(service, std::move(channel));
+            });
+          }));
+  const bool everywhere = listen.host == "::" || listen.host == "0.0.0.0";
+  std::vector<std::string> addresses =
+      everywhere ? HostAddresses() : std::vector{listen.host};
+  for (std::string& address : addresses) {
+    address = rpc::JoinHostPort(address, endpoint_->port());
+  }
+  return addresses;
+}
+
+// A node that was told to stay gives up only if it has never been let in.
+Task<> Node::WatchCell() {
+  for (bool admitted = false;; co_await cell_->changed().Wait()) {
+    const Incarnation* life = cell_->incarnation();
+    admitted = admitted || (life != nullptr && life->member());
+    if (config_.stay && !admitted && !cell_->refusal().ok()) {
+      result_ = cell_->refusal();
+      stops_ = std::max(stops_, 1);
+    }
+    changed_.NotifyAll();
+  }
+}
+
+Task<Status> Node::Leave() {
+  Status status;
+  if (cell_) status = co_await cell_->Leave();
+  // All that was written is durable by now, and the others cope with the rest.
+  if (!status.ok()) LogWarning("could not withdraw: %s", status.message());
+  cell_.reset();
+  endpoint_.reset();
+  co_await Yield(loop_);  // For the channels that it had just accepted.
+  site_.reset();
+  co_return OkStatus();
 }
 
 bool Node::MayLeave() const {
   if (!mounts_.empty() || answering_ > 0) return false;
   if (!started_.value().ok()) return config_.stay || !expecting_mount_;
   const bool wanted = stops_ == 0 && (config_.stay || expecting_mount_);
-  return !wanted && (!membership_->needed() || stops_ > 1);
-}
-
-Task<> Node::OnServerLost(Status why) {
-  const Mounts mounts = mounts_;
-  for (const auto& mount : mounts) mount->client().Fail(why);
-  for (const auto& mount : mounts) co_await mount->client().WaitUntilStopped();
-  if (config_.stay) scope_.Spawn(Rejoin());
-}
-
-Task<> Node::Rejoin() {
-  while (stops_ == 0) {
-    answering_++;
-    const Status status = co_await membership_->Join();
-    answering_--;
-    changed_.NotifyAll();
-    if (status.ok()) break;
-    LogWarning("%s", status.message());
-    co_await Sleep(loop_, kRejoinInterval);
-  }
+  return !wanted && (!cell_->needed() || stops_ > 1);
 }
 
 Task<StatusOr<proto::AdminReply>> Node::OnAdmin(
@@ -94,12 +151,14 @@ Task<StatusOr<proto::AdminReply>> Node::OnAdmin(
   while (!started_) co_await changed_.Wait();
   const StatusOr<proto::AdminReply> reply = co_await Answer(request);
   answering_--;
-  if (request.has_mount() || !started_->ok()) expecting_mount_ = false;
+  if (request.has_mount() || (request.has_prove() && !reply.ok())) {
+    expecting_mount_ = false;
+  }
   changed_.NotifyAll();
   // A command that failed returns only once the disk is free again.
   if (!reply.ok() && MayLeave()) {
     leaving_ = true;
-    while (membership_) co_await changed_.Wait();
+    while (!left_) co_await changed_.Wait();
   }
   co_return reply;
 }
@@ -109,36 +168,59 @@ Task<StatusOr<proto::AdminReply>> Node::Answer(
   CO_RETURN_IF_ERROR(started_.value());
   proto::AdminReply reply;
   if (request.has_prove()) {
-    CO_ASSIGN_OR_RETURN(*reply.mutable_proof(),
-                        co_await membership_->seat().Prove());
+    CO_ASSIGN_OR_RETURN(*reply.mutable_proof(), co_await Prove());
+    co_return reply;
+  }
+  if (request.has_command()) {
+    proto::PeerRequest asked;
+    *asked.mutable_command() = request.command();
+    CO_ASSIGN_OR_RETURN(*reply.mutable_answer(), co_await cell_->Answer(asked));
     co_return reply;
   }
   if (request.has_tokens()) {
-    for (const auto& mount : Mounts(mounts_)) {
-      if (mount->device() != request.tokens().device()) continue;
+    for (const Mounted& mounted : Mounts(mounts_)) {
+      if (mounted.mount->device() != request.tokens().device()) continue;
       CO_ASSIGN_OR_RETURN(
           *reply.mutable_description(),
-          co_await mount->client().Describe(request.tokens().inode()));
+          co_await mounted.mount->client().Describe(request.tokens().inode()));
       co_return reply;
     }
     co_return PosixError(ENOENT, "it is not on a Covey mount");
   }
   if (request.has_mount()) CO_RETURN_IF_ERROR(co_await Mount(request.mount()));
-  *reply.mutable_status() = Describe();
+  *reply.mutable_status() = Describe(request.status());
+  if (const Incarnation* life = cell_->incarnation();
+      life && request.has_mount()) {
+    for (const std::string& line : life->Warnings()) {
+      reply.mutable_status()->add_warnings(line);
+    }
+  }
   co_return reply;
+}
+
+Task<StatusOr<proto::Proof>> Node::Prove() {
+  proto::PeerRequest request;
+  request.mutable_prove();
+  while (true) {
+    CO_RETURN_IF_ERROR(co_await cell_->WaitUntilStable(
+        kJoinPatience * cms::TimeoutOf(cell_->registry())));
+    const StatusOr<proto::PeerReply> reply = co_await cell_->Answer(request);
+    if (reply.ok() && reply->has_proof()) co_return reply->proof();
+    if (!reply.ok() && ErrnoOf(reply.status()) != EAGAIN)
+      co_return reply.status();
+  }
 }
 
 Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
   CO_ASSIGN_OR_RETURN(const Options options, ParseOptions(request.options()));
-  CO_RETURN_IF_ERROR(
-      volume::FindFilesystem(membership_->disk().registry, options.filesystem)
-          .status());
-  for (const auto& mount : mounts_) {
+  for (const auto& [mount, filesystem] : mounts_) {
     if (std::ranges::count(request.devices(), mount->device()) == 0) continue;
     if (mount->options().directory == request.directory()) {
-      CO_RETURN_IF_ERROR(
-          Annotate(mount->client().status(),
-                   request.directory() + " has stopped, so unmount it"));
+      if (!mount->client().revoked()) {
+        CO_RETURN_IF_ERROR(
+            Annotate(mount->client().status(),
+                     request.directory() + " has stopped, so unmount it"));
+      }
       co_return PosixError(EEXIST, request.directory() + " is already mounted");
     }
     // The daemon would wait on itself.
@@ -146,33 +228,32 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
                                       " is on a mount of the same node; "
                                       "choose another with -o node=NAME");
   }
-  CO_RETURN_IF_ERROR(co_await membership_->Join());
+  CO_ASSIGN_OR_RETURN(volume::Volume * volume,
+                      co_await cell_->WaitUntilServed(
+                          request.filesystem(),
+                          kJoinPatience * cms::TimeoutOf(cell_->registry())));
 
-  fuse::MountOptions mount_options = {.directory = request.directory(),
-                                      .source = config_.disk_path,
-                                      .flags = options.kernel_flags,
-                                      .update_atime = options.update_atime};
-  mount_options.client.cache_bytes = options.cache_bytes;
-  proto::Hello& hello = mount_options.client.hello;
-  hello.set_node(config_.options.node);
-  hello.set_incarnation(membership_->seat().record().incarnation());
-  hello.set_mount(++mounts_made_);
-  // It is on the list from the start, to be stopped if the server is lost.
-  const auto place = mounts_.insert(
-      mounts_.end(),
-      fuse::Mount::Make(loop_, membership_->volume(),
-                        membership_->OpenSession(), std::move(mount_options)));
-  if (const Status status = co_await (*place)->Start(); !status.ok()) {
+  const std::shared_ptr<fuse::Mount> mount =
+      fuse::Mount::Make(loop_, *volume, cell_->lease(),
+                        {.directory = request.directory(),
+                         .source = request.source(),
+                         .flags = options.kernel_flags,
+                         .update_atime = options.update_atime,
+                         .client = {cell_->NewHello(), options.cache_bytes}});
+  cell_->AddClient(request.filesystem(), {mount, &mount->client()});
+  const auto place =
+      mounts_.insert(mounts_.end(), {mount, request.filesystem()});
+  if (const Status status = co_await mount->Start(); !status.ok()) {
     mounts_.erase(place);
     co_return status;
   }
-  if (stops_ > 0) (*place)->Stop();
+  if (stops_ > 0) mount->Stop();
   scope_.Spawn(RunMount(place));
   co_return OkStatus();
 }
 
 Task<> Node::RunMount(Mounts::iterator place) {
-  std::shared_ptr<fuse::Mount> mount = *place;
+  std::shared_ptr<fuse::Mount> mount = place->mount;
   const std::string directory = mount->options().directory;
   const Path link = MountLink(mount->device());
   unlink(link.c_str());
@@ -180,12 +261,8 @@ Task<> Node::RunMount(Mounts::iterator place) {
     LogWarning("%s", SystemError(link.string()).message());
   }
   LogInfo("mounted on %s", directory);
-  Scope watching(loop_);
-  watching.Spawn(ReportIfFailed(mount));
 
   const Status status = co_await mount->Run();
-  if (!status.ok()) membership_->OnMountStopped(mount->options().client.hello);
-  watching.Cancel();
   std::error_code ignored;
   if (read_symlink(link, ignored) == config_.files.socket())
     remove(link, ignored);
@@ -201,25 +278,22 @@ Task<> Node::RunMount(Mounts::iterator place) {
   changed_.NotifyAll();
 }
 
-Task<> Node::ReportIfFailed(std::shared_ptr<fuse::Mount> mount) {
-  co_await mount->client().WaitUntilStopped();
-  if (!mount->client().status().ok()) {
-    membership_->OnMountStopped(mount->options().client.hello);
-  }
-}
-
-proto::NodeStatus Node::Describe() const {
+proto::NodeStatus Node::Describe(dev_t device) const {
   proto::NodeStatus status;
   status.set_name(config_.options.node);
-  status.set_disk(config_.disk_path);
+  status.set_disk(config_.paths.disk);
+  status.set_initiator(config_.paths.initiator);
+  for (const std::string& path : config_.paths.others)
+    status.add_other_disks(path);
   auto& counters = *status.mutable_counters();
-  const disk::IoCounters& io = membership_->disk().disk->counters();
+  const disk::IoCounters io = site_->counters();
   counters["disk_reads"] = io.reads;
   counters["disk_writes"] = io.writes;
   counters["disk_flushes"] = io.flushes;
-  const rpc::Traffic traffic = membership_->traffic();
+  const rpc::Traffic traffic = endpoint_->traffic();
   counters["network_bytes"] = traffic.bytes_sent + traffic.bytes_received;
-  for (const auto& mount : mounts_) {
+  for (const auto& [mount, filesystem] : mounts_) {
+    if (mount->device() == device) status.set_filesystem(filesystem);
     counters["fuse_requests"] += mount->counters().requests;
     counters["kernel_timeouts"] += mount->counters().timeouts;
     counters["messages_sent"] += mount->client().messages_sent();

@@ -6,20 +6,24 @@
 
 #include "fuse/mount.h"
 #include "node/admin_socket.h"
-#include "node/membership.h"
+#include "node/cell.h"
+#include "node/options.h"
+#include "node/real_site.h"
+#include "rpc/endpoint.h"
 
 namespace covey::node {
 
 struct NodeConfig {
-  std::string disk_path;  // Absolute.
+  RealSite::Paths paths;  // Absolute.
   Options options;        // With the node's name.
   NodeFiles files;
+  uint32_t filesystem = 0;  // That the command has named.
   // Otherwise it leaves after its last unmount, or if no mount comes.
   bool stay = false;
 };
 
-// One daemon: a member of a cluster, and its mounts.
-class Node final : private Membership::Listener {
+// One daemon: a Cell on this machine's disks and network, and its mounts.
+class Node {
  public:
   Node(EventLoop& loop, NodeConfig config, UniqueFd admin_listener);
 
@@ -27,35 +31,42 @@ class Node final : private Membership::Listener {
   // made the last unmount returns when this object is destroyed.
   Task<Status> Run();
   // Unmounts, and leaves as soon as no other node needs this one. A second call
-  // does not wait for that.
+  // waits neither for that, nor for a server to take what is unsynced.
   void Stop();
 
  private:
-  using Mounts = std::list<std::shared_ptr<fuse::Mount>>;
+  struct Mounted {
+    std::shared_ptr<fuse::Mount> mount;
+    uint32_t filesystem = 0;
+  };
+  using Mounts = std::list<Mounted>;
 
-  Task<> OnServerLost(Status why) override;
-  void OnMembersChanged() override { changed_.NotifyAll(); }
-  Task<> Rejoin();
+  Task<Status> Start();
+  StatusOr<std::vector<std::string>> Listen();
+  Task<> WatchCell();
+  Task<Status> Leave();
 
   Task<StatusOr<proto::AdminReply>> OnAdmin(const proto::AdminRequest& request);
   Task<StatusOr<proto::AdminReply>> Answer(const proto::AdminRequest& request);
+  Task<StatusOr<proto::Proof>> Prove();
   Task<Status> Mount(const proto::AdminRequest::Mount& request);
   Task<> RunMount(Mounts::iterator place);
-  Task<> ReportIfFailed(std::shared_ptr<fuse::Mount> mount);
-  proto::NodeStatus Describe() const;
+  proto::NodeStatus Describe(dev_t device) const;
   bool MayLeave() const;
 
   EventLoop& loop_;
   const NodeConfig config_;
-  std::unique_ptr<Membership> membership_;
+  std::unique_ptr<RealSite> site_;
+  std::unique_ptr<rpc::Endpoint> endpoint_;
+  std::unique_ptr<Cell> cell_;
   std::optional<Status> started_;
   Mounts mounts_;
   std::shared_ptr<fuse::Mount> last_unmounted_;
-  uint64_t mounts_made_ = 0;
   int answering_ = 0;
   int stops_ = 0;
   bool expecting_mount_ = true;
   bool leaving_ = false;
+  bool left_ = false;
   Status result_;
   Signal changed_;
   Timer patience_;

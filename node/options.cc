@@ -18,6 +18,8 @@ namespace {
 constexpr size_t kMaxNodeNameBytes = 64;
 constexpr uint64_t kSmallestCacheBytes = 8 * kMiB;
 
+constexpr auto kSettings = std::to_array<std::string_view>(
+    {"node", "fs", "listen", "cache", "disk", "initiator", "version"});
 constexpr auto kKernelFlags = std::to_array<std::string_view>(
     {"ro", "rw", "suid", "nosuid", "dev", "nodev", "exec", "noexec", "sync",
      "async", "dirsync"});
@@ -61,11 +63,30 @@ Status ParseListen(const std::string& value, Options& options) {
              : Invalid("write an IP address, as in 10.0.0.5 or [fd00::5]:7410");
 }
 
+Status ParseVersion(const std::string& value, Options& options) {
+  const std::vector<std::string> parts = absl::StrSplit(value, ':');
+  uint32_t lowest = 0;
+  uint32_t highest = 0;
+  if (parts.size() != 3 || !CheckNodeName(parts[0]).ok() ||
+      !absl::SimpleAtoi(parts[1], &lowest) ||
+      !absl::SimpleAtoi(parts[2], &highest) || lowest > highest) {
+    return Invalid("write a tag and two levels, as in rehearsal:1:2");
+  }
+  proto::Version& version = options.versions.emplace_back();
+  version.set_tag(parts[0]);
+  version.set_lowest(lowest);
+  version.set_highest(highest);
+  return OkStatus();
+}
+
 Status ParseSetting(const std::string& key, const std::string& value,
                     Options& options) {
   if (value.empty()) return Invalid("it needs a value after '='");
   if (key == "listen") return ParseListen(value, options);
+  if (key == "version") return ParseVersion(value, options);
   if (key == "fs") options.filesystem = value;
+  if (key == "disk") options.disks.push_back(value);
+  if (key == "initiator") options.initiator = value;
   if (key == "node") {
     options.node = value;
     return CheckNodeName(value);
@@ -83,9 +104,7 @@ Status ParseOption(const std::string& option, Options& options) {
   const std::pair<std::string, std::string> parts =
       absl::StrSplit(option, absl::MaxSplits('=', 1));
   const auto& [key, value] = parts;
-  if (key == "node" || key == "fs" || key == "listen" || key == "cache") {
-    return ParseSetting(key, value, options);
-  }
+  if (Among(key, kSettings)) return ParseSetting(key, value, options);
   if (Among(option, kKernelFlags)) {
     options.kernel_flags.push_back(option);
   } else if (option == "client_only") {

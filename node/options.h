@@ -7,6 +7,7 @@
 
 #include "base/buffer.h"
 #include "base/status.h"
+#include "proto/membership.pb.h"
 
 namespace covey::node {
 
@@ -17,6 +18,9 @@ struct Options {
   std::string listen_host;
   std::optional<uint16_t> listen_port;
   bool client_only = false;
+  std::vector<std::string> disks;
+  std::string initiator;
+  std::vector<proto::Version> versions;
 
   // Of one mount.
   std::string filesystem;

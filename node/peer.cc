@@ -33,8 +33,8 @@ Task<> Try(std::unique_ptr<Peer> peer, Peer::Sought sought, std::string address,
   StatusOr<proto::PeerReply> reply = co_await peer->Call(request, patience);
   const Status status = reply.ok() ? Recognise(sought, *reply) : reply.status();
   if (!status.ok()) {
-    search.failures.push_back(absl::StrFormat("node '%s' at %s (%s)", sought.name,
-                                              address, status.message()));
+    search.failures.push_back(absl::StrFormat(
+        "node '%s' at %s (%s)", sought.name, address, status.message()));
   } else if (!search.found) {
     search.found = {std::move(peer), *std::move(reply)};
   }
@@ -64,8 +64,8 @@ Task<StatusOr<Peer::Reached>> Peer::Reach(Executor& executor,
   Scope scope(executor);
   for (const Sought& node : nodes) {
     for (const std::string& address : node.addresses) {
-      scope.Spawn(Try(std::make_unique<Peer>(executor, transport, address), node,
-                      address, patience, search));
+      scope.Spawn(Try(std::make_unique<Peer>(executor, transport, address),
+                      node, address, patience, search));
     }
   }
   while (!search.found && search.running > 0) co_await search.changed.Wait();
@@ -80,20 +80,21 @@ Task<StatusOr<Peer::Reached>> Peer::Reach(Executor& executor,
 
 Peer::Peer(Executor& executor, Transport& transport, const std::string& address)
     : executor_(executor), channel_(transport.Connect(address, kPeerService)) {
-  channel_->Start(
-      executor,
-      {.on_message =
-           [this](const std::string& bytes) {
-             proto::PeerReply reply;
-             if (calls_.empty() || !reply.ParseFromString(bytes)) return;
-             calls_.front().Set(model::Unpack(std::move(reply)));
-             calls_.pop_front();
-           },
-       .on_close =
-           [this](const Status& why) {
-             broken_ = PosixError(EHOSTUNREACH, MessageOf(why));
-             for (const auto& call : std::exchange(calls_, {})) call.Set(broken_);
-           }});
+  channel_->Start(executor,
+                  {.on_message =
+                       [this](const std::string& bytes) {
+                         proto::PeerReply reply;
+                         if (calls_.empty() || !reply.ParseFromString(bytes))
+                           return;
+                         calls_.front().Set(model::Unpack(std::move(reply)));
+                         calls_.pop_front();
+                       },
+                   .on_close =
+                       [this](const Status& why) {
+                         broken_ = PosixError(EHOSTUNREACH, MessageOf(why));
+                         for (const auto& call : std::exchange(calls_, {}))
+                           call.Set(broken_);
+                       }});
 }
 
 Task<StatusOr<proto::PeerReply>> Peer::Call(proto::PeerRequest request,

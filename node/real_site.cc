@@ -23,7 +23,8 @@ constexpr Duration kSearchInterval = 3s;
 
 disk::SlotRecord Identity(const disk::DiskInfo& info) {
   disk::SlotRecord record = ThisProcess();
-  const auto file = Identify(info.image_path.empty() ? info.path : info.image_path);
+  const auto file =
+      Identify(info.image_path.empty() ? info.path : info.image_path);
   if (file.ok() && info.locks_cover_all_paths) {
     record.set_lock_file(absl::StrCat(file->device, ":", file->inode));
   }
@@ -54,9 +55,8 @@ StatusOr<rpc::Credentials> CredentialsFrom(const Registry& registry,
       name);
 }
 
-Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(EventLoop& loop,
-                                                         Paths paths,
-                                                         offline::Access access) {
+Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(
+    EventLoop& loop, Paths paths, offline::Access access) {
   std::unique_ptr<RealSite> site(new RealSite(loop, std::move(paths), access));
   CO_ASSIGN_OR_RETURN(site->named_,
                       co_await site->OpenPath(site->paths_.disk, {}));
@@ -121,8 +121,8 @@ Task<StatusOr<LabelledDisk*>> RealSite::Find(Registry::Disk listed) {
     error.Update(disk.status());
   }
   error = PosixError(
-      ENODEV, absl::StrCat("a disk of the cluster is missing (", error.message(),
-                           "); name it with -o disk=DISK"));
+      ENODEV, absl::StrCat("a disk of the cluster is missing (",
+                           error.message(), "); name it with -o disk=DISK"));
   next_search = loop_.Now() + kSearchInterval;
   co_return error;
 }
@@ -143,7 +143,8 @@ fence::Host::Fate RealSite::FateOf(uint32_t slot,
                ? Fate::kEnded
                : Fate::kUnknown;
   }
-  if (record.pid() != identity_.pid() || record.process() != identity_.process()) {
+  if (record.pid() != identity_.pid() ||
+      record.process() != identity_.process()) {
     if (!first_disk().IsSlotLocked(slot).value_or(true)) return Fate::kGone;
   }
   return state == ProcessState::kPaused ? Fate::kPaused : Fate::kRunning;
@@ -162,9 +163,9 @@ Task<StatusOr<Registry>> RealSite::ReadRegistry() {
 
 // The other disks' copies only lead the way to the first disk.
 Task<StatusOr<Registry>> RealSite::WriteRegistry(Registry registry) {
-  CO_ASSIGN_OR_RETURN(registry,
-                      co_await disk::WriteRegistry(*first_disk().area,
-                                                   first_disk().label, registry));
+  CO_ASSIGN_OR_RETURN(
+      registry, co_await disk::WriteRegistry(*first_disk().area,
+                                             first_disk().label, registry));
   for (int i = 1; i < registry.disks_size(); i++) {
     const StatusOr<LabelledDisk*> disk = co_await Find(registry.disks(i));
     Status status = disk.status();
@@ -202,8 +203,9 @@ Task<StatusOr<volume::Volume*>> RealSite::OpenVolume(Registry registry,
     members.push_back({disk->opened().label, *disk->opened().area});
   }
   if (!volumes_.contains(filesystem)) {
-    CO_ASSIGN_OR_RETURN(auto opened,
-                        volume::OpenVolume(registry, listed->volume_id(), members));
+    CO_ASSIGN_OR_RETURN(
+        auto opened,
+        volume::OpenVolume(registry, listed->volume_id(), members));
     volumes_[filesystem] = std::move(opened);
   }
   co_return volumes_.at(filesystem).get();
@@ -217,10 +219,10 @@ Task<StatusOr<LabelledDisk*>> RealSite::OpenPath(std::string path,
                                                  std::string uuid) {
   // A stranger's disk is looked at without taking any lock on it.
   if (!uuid.empty()) {
-    CO_ASSIGN_OR_RETURN(const offline::OpenedDisk seen,
-                        co_await offline::OpenFormattedDisk(
-                            loop_, path, offline::Access::kInspect,
-                            paths_.initiator));
+    CO_ASSIGN_OR_RETURN(
+        const offline::OpenedDisk seen,
+        co_await offline::OpenFormattedDisk(
+            loop_, path, offline::Access::kInspect, paths_.initiator));
     if (seen.label.disk_uuid() != uuid) {
       co_return PosixError(ENODEV, seen.disk->info().path + " is another disk");
     }
@@ -241,12 +243,15 @@ Task<StatusOr<LabelledDisk*>> RealSite::OpenPath(std::string path,
   co_return disk.get();
 }
 
-std::vector<std::string> RealSite::PathsFor(const Registry::Disk& listed) const {
+std::vector<std::string> RealSite::PathsFor(
+    const Registry::Disk& listed) const {
   std::vector<std::string> paths = paths_.others;
-  // The registry has no CHAP secrets, and one target's LUNs usually share theirs.
+  // The registry has no CHAP secrets, and one target's LUNs usually share
+  // theirs.
   const std::string plain = disk::WithoutSecret(paths_.disk);
   const size_t lun = plain.rfind('/') + 1;
-  if (disk::IsUrl(plain) && listed.last_path().starts_with(plain.substr(0, lun))) {
+  if (disk::IsUrl(plain) &&
+      listed.last_path().starts_with(plain.substr(0, lun))) {
     paths.push_back(paths_.disk.substr(0, paths_.disk.rfind('/') + 1) +
                     listed.last_path().substr(lun));
   } else {

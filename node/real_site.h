@@ -16,7 +16,7 @@ namespace covey::node {
 class RealSite final : public Site {
  public:
   struct Paths {
-    std::string disk;                // Any of the cluster's.
+    std::string disk;                      // Any of the cluster's.
     std::vector<std::string> others = {};  // Where else to look for the rest.
     std::string initiator = {};
   };
@@ -41,7 +41,8 @@ class RealSite final : public Site {
   Status Kill(const disk::SlotRecord& record) override;
 
   Task<StatusOr<disk::Registry>> ReadRegistry() override;
-  Task<StatusOr<disk::Registry>> WriteRegistry(disk::Registry registry) override;
+  Task<StatusOr<disk::Registry>> WriteRegistry(
+      disk::Registry registry) override;
   Task<Status> Mend() override;
   Task<StatusOr<volume::Volume*>> OpenVolume(disk::Registry registry,
                                              uint32_t filesystem) override;

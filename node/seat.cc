@@ -22,14 +22,16 @@ Seat::Seat(Random& random, fence::Host& host, const std::string& name,
 Status Seat::Find(const std::vector<SlotRecord>& records) {
   for (size_t slot = records.size(); !slot_ && slot-- > 0;) {
     const SlotRecord& record = records[slot];
-    if (record.name() != record_.name() || !fence::IsSameHost(record, record_)) {
+    if (record.name() != record_.name() ||
+        !fence::IsSameHost(record, record_)) {
       continue;
     }
     if (!Take(slot).ok()) {
       return PosixError(
-          EBUSY, absl::StrFormat("the node name '%s' is already in use, on host "
-                                 "'%s'; choose another with -o node=NAME",
-                                 record.name(), record.hostname()));
+          EBUSY,
+          absl::StrFormat("the node name '%s' is already in use, on host "
+                          "'%s'; choose another with -o node=NAME",
+                          record.name(), record.hostname()));
     }
     record_.set_incarnation(record.incarnation() + 1);
   }

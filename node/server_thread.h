@@ -34,6 +34,7 @@ class ServerThread {
   Task<Status> Close(bool finish = true);
   // Fails all of its I/O from now on, so that Close waits for no lease.
   void Abandon(const Status& why) { volume_.Shut(why); }
+  bool has_unflushed() const { return volume_.has_unflushed(); }
   bool closed() const { return closed_.has_value(); }
   // Once it is closed: what was left of Server::hold.
   Duration hold() const { return hold_; }

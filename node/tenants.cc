@@ -1,5 +1,7 @@
 #include "node/tenants.h"
 
+#include <algorithm>
+
 namespace covey::node {
 
 Task<StatusOr<volume::Volume*>> Tenants::VolumeOf(disk::Registry registry,
@@ -28,9 +30,11 @@ void Tenants::Add(uint32_t filesystem,
 
 const std::map<uint32_t, Tenants::Handles>& Tenants::handles() {
   for (auto& [filesystem, handles] : handles_) {
-    std::erase_if(handles, [](const auto& handle) { return handle->finished(); });
+    std::erase_if(handles,
+                  [](const auto& handle) { return handle->finished(); });
   }
-  std::erase_if(handles_, [](const auto& entry) { return entry.second.empty(); });
+  std::erase_if(handles_,
+                [](const auto& entry) { return entry.second.empty(); });
   return handles_;
 }
 
@@ -42,6 +46,20 @@ Task<StatusOr<std::shared_ptr<ServerThread>>> Tenants::MakeServer(
   co_return servers_.emplace_back(std::make_shared<ServerThread>(
       runtime_.executor, site_.MakeWorkplace(filesystem), *volume, lease_,
       on_fenced_));
+}
+
+bool Tenants::OnCacheLost(const Status& why) {
+  bool lost = std::ranges::any_of(servers_, [](const auto& server) {
+    return !server->closed() && server->has_unflushed();
+  });
+  for (const Tenant& tenant : clients_) {
+    const auto client = tenant.client.lock();
+    if (client && volumes_.at(tenant.filesystem).has_unflushed()) {
+      client->Revoke(why, /*unflushed_lost=*/true);
+      lost = true;
+    }
+  }
+  return lost;
 }
 
 void Tenants::Revoke(const Status& why) {

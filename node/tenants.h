@@ -36,6 +36,9 @@ class Tenants {
   Task<StatusOr<std::shared_ptr<ServerThread>>> MakeServer(
       disk::Registry registry, uint32_t filesystem);
 
+  // A disk has lost the writes that were not flushed. Returns whether any were
+  // the tenants'. Then it counts them as lost, and must be Revoked.
+  bool OnCacheLost(const Status& why);
   // The incarnation has ended: all that is not durable is lost.
   void Revoke(const Status& why);
   // Then: returns once no I/O is under way.

@@ -313,7 +313,7 @@ Status CheckSuperblock(Survey& survey) {
   right.set_inodes(survey.inodes.size());
   right.set_next_inode(
       Above(right.next_inode(), survey.inodes.rbegin()->first));
-  
+
   if (!stated) {
     return survey.work.Rewrite("bad-superblock",
                                "the superblock is missing or cannot be decoded",

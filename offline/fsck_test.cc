@@ -140,7 +140,6 @@ Image SoundImage() {
     superblock.set_volume_blocks(kVolumeBlocks);
     superblock.set_next_inode(20);
     superblock.set_inodes(7);
-    
   });
   return image;
 }

@@ -63,13 +63,15 @@ void Links::Connect(uint64_t to, Link& link, bool everywhere) {
   link.refused = true;
   for (const std::string& address : link.addresses) {
     if (!everywhere && address != link.last_address) continue;
-    Dial& dial = link.dials.emplace_back(Dial{
-        address,
-        transport_.Connect(address, absl::StrCat(ServiceOf(to), self_))});
+    Dial& dial = link.dials.emplace_back(
+        Dial{address,
+             transport_.Connect(address, absl::StrCat(ServiceOf(to), self_))});
     dial.channel->Start(
         runtime_.executor,
-        {.on_message = [this, to, &dial](
-                           const std::string& bytes) { OnAnswer(to, dial, bytes); },
+        {.on_message =
+             [this, to, &dial](const std::string& bytes) {
+               OnAnswer(to, dial, bytes);
+             },
          .on_close = [this, to,
                       &dial](const Status& why) { OnClose(to, dial, why); }});
   }

@@ -66,13 +66,12 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
   void Attach(std::unique_ptr<Channel> connection) {
     connection_ = std::move(connection);
     if (executor_ == nullptr) return;
-    connection_->Start(
-        *executor_,
-        {.on_message =
-             [this](std::string frame) {
-               shared_from_this()->OnFrame(std::move(frame));
-             },
-         .on_close = [this](const Status&) { OnBroken(); }});
+    connection_->Start(*executor_,
+                       {.on_message =
+                            [this](std::string frame) {
+                              shared_from_this()->OnFrame(std::move(frame));
+                            },
+                        .on_close = [this](const Status&) { OnBroken(); }});
     for (const std::string& frame : unacknowledged_) Transmit(frame);
     if (unacknowledged_.empty()) Transmit(MakeFrame(Kind::kAcknowledge, 0));
   }
@@ -91,7 +90,8 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
     const bool undelivered = !unacknowledged_.empty();
     Queue(Kind::kEnd, {});
     if (dialer_ && undelivered) {
-      executor_->PostAfter(kLinger, [self = shared_from_this()] { self->End(); });
+      executor_->PostAfter(kLinger,
+                           [self = shared_from_this()] { self->End(); });
     }
   }
 
@@ -143,8 +143,9 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
     connection_.reset();
     if (!dialer_) return;
     watch_.value().Start(
-        failures_ == 0 ? 0s
-                       : kFirstPause * (1 << std::min(failures_, kMostDoublings)),
+        failures_ == 0
+            ? 0s
+            : kFirstPause * (1 << std::min(failures_, kMostDoublings)),
         [this] { Dial(); });
   }
 

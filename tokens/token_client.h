@@ -55,7 +55,8 @@ class TokenClient : public std::enable_shared_from_this<TokenClient> {
   // `lane` is that of the request which this answers, if any.
   void OnGrant(TokenSet raised, std::optional<Lane> lane);
   void OnRefusal(Lane lane);
-  // The server has forgotten the requests. Those that still matter are made again.
+  // The server has forgotten the requests. Those that still matter are made
+  // again.
   void OnRequestsLost();
   // Starts giving back all but `keep`.
   void OnRecall(TokenSet keep);

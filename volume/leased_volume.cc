@@ -6,22 +6,22 @@
 namespace covey::volume {
 
 Future<Status> LeasedVolume::Read(uint64_t offset_bytes, Buffer into) {
-  return Start(scope_, Run([this, offset_bytes, into = std::move(into)] {
+  return Start(scope_,
+               Run(Kind::kRead, [this, offset_bytes, into = std::move(into)] {
                  return inner_.Read(offset_bytes, into);
-               }, /*is_read=*/true));
+               }));
 }
 
 Future<Status> LeasedVolume::Write(uint64_t offset_bytes,
                                    std::vector<Buffer> parts) {
-  return Start(scope_,
-               Run([this, offset_bytes, parts = std::move(parts)]() mutable {
+  return Start(scope_, Run(Kind::kWrite, [this, offset_bytes,
+                                          parts = std::move(parts)]() mutable {
                  return inner_.Write(offset_bytes, std::move(parts));
-               }, /*is_read=*/false));
+               }));
 }
 
 Future<Status> LeasedVolume::Flush() {
-  return Start(scope_,
-               Run([this] { return inner_.Flush(); }, /*is_read=*/false));
+  return Start(scope_, Run(Kind::kFlush, [this] { return inner_.Flush(); }));
 }
 
 void LeasedVolume::Shut(const Status& why) {
@@ -33,15 +33,20 @@ Task<> LeasedVolume::WaitUntilIdle() {
   while (!idle()) co_await ended_.Wait();
 }
 
-Task<Status> LeasedVolume::Run(absl::AnyInvocable<Future<Status>()> request,
- bool is_read) {
+Task<Status> LeasedVolume::Run(Kind kind,
+                               absl::AnyInvocable<Future<Status>()> request) {
   const absl::Cleanup notify = [this] { ended_.NotifyAll(); };
   while (shut_.ok() && !lease_.valid()) co_await lease_.changed().Wait();
   CO_RETURN_IF_ERROR(shut_);
+  const uint64_t written_before = written_;
   const Status status = co_await request();
+  if (kind == Kind::kWrite) written_++;
+  if (kind == Kind::kFlush && status.ok()) {
+    flushed_ = std::max(flushed_, written_before);
+  }
   if (ErrnoOf(status) == disk::kReservationConflict) on_fenced_();
   // A lease that is renewed shows that nothing was given away meanwhile.
-  while (is_read && shut_.ok() && !lease_.valid()) {
+  while (kind == Kind::kRead && shut_.ok() && !lease_.valid()) {
     co_await lease_.changed().Wait();
   }
   CO_RETURN_IF_ERROR(shut_);

@@ -26,21 +26,31 @@ class LeasedVolume final : public Volume {
                        std::vector<Buffer> parts) override;
   Future<Status> Flush() override;
 
+  // Whether a write has completed that no flush has covered.
+  bool has_unflushed() const { return flushed_ < written_; }
+
   // Fails every request from now on, and those that wait for the lease.
   void Shut(const Status& why);
   // Whether the disk has no request of this volume's.
   bool idle() const { return scope_.empty(); }
   Task<> WaitUntilIdle();
   // Requires: idle().
-  void Reopen() { shut_ = OkStatus(); }
+  void Reopen() {
+    shut_ = OkStatus();
+    flushed_ = written_;
+  }
 
  private:
-  Task<Status> Run(absl::AnyInvocable<Future<Status>()> request, bool is_read);
+  enum class Kind : uint8_t { kRead, kWrite, kFlush };
+
+  Task<Status> Run(Kind kind, absl::AnyInvocable<Future<Status>()> request);
 
   Volume& inner_;
   cms::Lease& lease_;
   Callback on_fenced_;
   Status shut_;
+  uint64_t written_ = 0;  // Both count completed writes.
+  uint64_t flushed_ = 0;
   Signal ended_;
   Scope scope_;
 };
