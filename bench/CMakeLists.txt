@@ -1,7 +1,11 @@
+function(covey_benchmark name)
+  add_executable(${name} ${name}.cc)
+  covey_configure(${name} ${COVEY_PCH})
+  set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bench)
+  target_link_libraries(${name} PRIVATE ${ARGN} benchmark::benchmark_main)
+endfunction()
+
 if(COVEY_TESTS)
-  add_executable(token_benchmark token_benchmark.cc)
-  covey_configure(token_benchmark ${COVEY_PCH})
-  set_target_properties(token_benchmark PROPERTIES
-    RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bench)
-  target_link_libraries(token_benchmark PRIVATE covey_tokens benchmark::benchmark_main)
+  covey_benchmark(token_benchmark covey_tokens)
+  covey_benchmark(recovery_benchmark covey_mds covey_test_mount covey_testing)
 endif()

@@ -33,10 +33,11 @@ class ServerTest : public ::testing::Test, protected ServerRig {
     Say(peer, "hello { node: 'n' }");
     return peer;
   }
-  proto::Reply Call(TestPeer& peer, const std::string& text) {
+  proto::Reply Call(TestPeer& peer, const std::string& text,
+                    Duration time = kSyncTime) {
     peer.inbox.clear();
-    Say(peer, "call { id: 1 " + text + "}");
-    sim.RunFor(kSyncTime);
+    Say(peer, StrFormat("call { id: %d %s }", ++calls_, text));
+    sim.RunFor(time);
     return peer.Got(Message::kReply).at(0).reply();
   }
   void Do(TestPeer& peer, const std::string& text) {
@@ -92,6 +93,7 @@ class ServerTest : public ::testing::Test, protected ServerRig {
   }
 
   uint64_t first_block_ = 0;
+  uint64_t calls_ = 0;
 };
 
 TEST_F(ServerTest, OperationIsAnsweredAtOnceAndBecomesDurableUnasked) {
@@ -314,7 +316,7 @@ TEST_F(ServerTest, DamageToWhatEveryoneNeedsRefusesTheStart) {
               FailsSaying("free space"));
 }
 
-TEST_F(ServerTest, FailedWriteReadOrSyncStopsEverythingAndTellsEveryClient) {
+TEST_F(ServerTest, FailedWriteReadOrSyncStopsEverythingAndFailsNoClient) {
   for (const char* text : {"operation { touch { inode: 1 } }",
                            "call { list { inode: 1 } }", "commit {}"}) {
     ASSERT_OK(Open(Formatted()));
@@ -325,20 +327,101 @@ TEST_F(ServerTest, FailedWriteReadOrSyncStopsEverythingAndTellsEveryClient) {
     sim.RunFor(kSyncTime);
     TestPeer& late = Join();
     for (const TestPeer* peer : {&a, &b, &late}) {
-      EXPECT_THAT(FailureOf(*peer), HasSubstr("bad sector")) << text;
-      EXPECT_THAT(peer->Got(Message::kProgress), IsEmpty());
+      EXPECT_THAT(peer->inbox, IsEmpty()) << text;
     }
     EXPECT_THAT(server->error(), FailsSaying("bad sector"));
     EXPECT_FALSE(sim.RunUntilDone(server->Drain()).ok());
   }
 }
 
-TEST_F(ServerTest, StoreErrorReachesAClientThatHasNotSaidHello) {
-  TestPeer& slow = Connect();
-  store->FailAfter(0);
-  Join();
-  Say(slow, "hello {}");
-  EXPECT_THAT(FailureOf(slow), HasSubstr("store failed"));
+TEST_F(ServerTest, FrozenClientsWaitsEndAndItIsGivenNothingMore) {
+  TestPeer& a = JoinWithFile();
+  TestPeer& b = Join();
+  Call(a, "try_lock { inode: 2 type: WRITE end: 9 }");
+  Ask(b, kFile, Read(kAttr));
+  Say(b, "call { wait_lock { inode: 2 type: WRITE end: 9 } }");
+  server->Freeze(2);
+  Give(a, kFile, tokens::kCreatorTokens, Read(kExist));
+  Call(a, "try_lock { inode: 2 end: 9 }");
+
+  const proto::Description left = Call(a, "describe: 2").description();
+  EXPECT_THAT(left.holders(), SizeIs(1));
+  EXPECT_THAT(left.waiters(), IsEmpty());
+  EXPECT_THAT(left.locks(), IsEmpty());
+}
+
+TEST_F(ServerTest, SpaceThatAFencedNodeMayStillReadIsNotReusedUntilItCannot) {
+  JoinWithFile();
+  TestPeer& b = Join();
+  const uint64_t before = Call(b, "usage {}", 6s).usage().free_blocks();
+  server->HoldFrees(3s);
+  server->Evict(1);
+  EXPECT_LE(Call(b, "usage {}", 2s).usage().free_blocks(), before + 64);
+  EXPECT_GT(Call(b, "usage {}", 6s).usage().free_blocks(), before + 64);
+}
+
+class TakeOverTest : public ServerTest {
+ protected:
+  // Starts another server on `contents`, for one client.
+  TestPeer& TakeOver(const Contents& contents, const std::string& manifest) {
+    const std::array manifests = {testing::FromText<proto::ClientManifest>(
+        "hello { client: 1 } " + manifest)};
+    EXPECT_OK(Open(contents, {.manifests = manifests}));
+    EXPECT_OK(sim.RunUntilDone(server->Commit()));
+    TestPeer& peer = Connect();
+    Say(peer, "hello { client: 1 }");
+    return peer;
+  }
+};
+
+TEST_F(TakeOverTest, ReplaysWhatIsNotInTheStoreAndNothingThatIs) {
+  JoinWithFile();
+  TestPeer& a = TakeOver(store->contents(), R"(
+      inode_numbers { first_block: 2 length_blocks: 9 }
+      operations { number: 1 create { directory: 1 name: 'f2' inode: 2
+                                      initial { mode: 0100644 } } }
+      operations { number: 2 remap { inode: 2 set_size_bytes: 1 } }
+      operations { number: 3 link { directory: 1 name: 'g' inode: 2 } })");
+  EXPECT_EQ(FailureOf(a), "");
+  EXPECT_EQ(ProgressOf(a).durable(), 3);
+  const auto inode =
+      DecodeInode(store->contents().at(Key(Table::kInode, kFile)));
+  EXPECT_EQ(inode.value().links(), 2);
+  EXPECT_EQ(inode.value().size_bytes(), 4 * kBlockBytes);
+}
+
+TEST_F(TakeOverTest, KeepsTokensLocksAndAnUnlinkedFileThatIsOpen) {
+  Do(JoinWithFile(), "remove { directory: 1 name: 'f2' }");
+  TestPeer& a = TakeOver(
+      store->contents(),
+      StrFormat("inodes: 2 tokens: %d locks { inode: 2 type: WRITE end: 9 }",
+                tokens::kCreatorTokens.bits()));
+  sim.RunFor(1s);
+  EXPECT_THAT(a.Got(Message::kRecallIfUnused), SizeIs(1));
+  EXPECT_TRUE(store->contents().contains(Key(Table::kInode, kFile)));
+
+  TestPeer& b = Join();
+  EXPECT_EQ(
+      Call(b, "try_lock { inode: 2 type: READ end: 1 }", 1s).error().number(),
+      EAGAIN);
+  Ask(b, kFile, Read(kAttr));
+  EXPECT_THAT(a.Got(Message::kRecall), SizeIs(1));
+  EXPECT_THAT(b.Got(Message::kGrant), IsEmpty());
+}
+
+TEST_F(TakeOverTest, GivesALostReplyAgainAndGrantsNothingTwice) {
+  const proto::Reply first = Call(Join(), "get_space { least_blocks: 4 }");
+  calls_--;
+  const proto::Reply again =
+      Call(TakeOver(store->contents(), ""), "get_space { least_blocks: 4 }");
+  EXPECT_EQ(again.SerializeAsString(), first.SerializeAsString());
+}
+
+TEST_F(TakeOverTest, RefusesAStoreThatLacksWhatWasConfirmed) {
+  const std::array manifests = {testing::FromText<proto::ClientManifest>(
+      "hello { client: 1 } durable: 5")};
+  EXPECT_THAT(Open(Formatted(), {.manifests = manifests}),
+              FailsSaying("confirmed operations are missing"));
 }
 
 }  // namespace

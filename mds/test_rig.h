@@ -41,11 +41,11 @@ struct ServerRig {
   }
 
   // Starts a server on `contents`, in place of any that there was.
-  Status Open(Contents contents) {
+  Status Open(Contents contents, const Server::Legacy& legacy = {}) {
     server.reset();
     store.emplace(sim.runtime(), std::move(contents));
-    ASSIGN_OR_RETURN(server,
-                     Server::Open(sim.runtime(), *store, kVolumeBlocks));
+    ASSIGN_OR_RETURN(
+        server, Server::Open(sim.runtime(), *store, kVolumeBlocks, legacy));
     return OkStatus();
   }
 
@@ -63,8 +63,12 @@ struct ServerRig {
     return peer;
   }
 
-  // Numbers an operation that has no number. No time passes, so no sync ends.
+  // Numbers a client or an operation that has no number. No time passes, so no
+  // sync ends.
   void Send(TestPeer& peer, proto::ClientMessage message) {
+    if (message.has_hello() && message.hello().client() == 0) {
+      message.mutable_hello()->set_client(++clients);
+    }
     if (message.has_operation() && message.operation().number() == 0) {
       message.mutable_operation()->set_number(++peer.operations);
     }
@@ -76,6 +80,7 @@ struct ServerRig {
   std::optional<testing::MemoryStore> store;
   std::unique_ptr<Server> server;
   std::list<TestPeer> peers;
+  uint64_t clients = 0;
 };
 
 }  // namespace covey::mds

@@ -81,6 +81,10 @@ class Incarnation final : private cms::World,
   fence::SharedDisk& home() const { return lineage_.site.home(); }
   const cms::View& view() const { return membership_.value().view(); }
   bool leads() const { return membership_ && membership_->leads(); }
+  // Whether its slot says so. It writes no heartbeat from then on.
+  bool has_left() const {
+    return lineage_.seat.record().state() == disk::SlotRecord::LEFT;
+  }
   void Configure(const disk::Registry& registry);
   std::unique_ptr<Channel> Dial(const cms::Member& to,
                                 std::string_view service);
@@ -144,6 +148,7 @@ class Incarnation final : private cms::World,
   // In incarnation_commands.cc.
   Task<> AnswerInto(proto::PeerRequest request, Promise<Reply> reply);
   Task<Reply> Serve(const proto::PeerRequest& request);
+  Task<Reply> Prove();
   Task<Reply> Admit(const proto::PeerRequest::Join& join);
   Task<Reply> CallMember(cms::Member member, proto::PeerRequest request,
                          Duration patience);

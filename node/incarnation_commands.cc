@@ -45,16 +45,7 @@ Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
   proto::PeerReply reply;
   switch (request.kind_case()) {
     case PeerRequest::kProve:
-      if (admitted_) co_await WaitFor([this] { return seated_; }, timeout());
-      if (!member() || !seated_ ||
-          lineage_.seat.record().state() == disk::SlotRecord::LEFT) {
-        break;
-      }
-      CO_ASSIGN_OR_RETURN(*reply.mutable_proof(),
-                          co_await lineage_.seat.Prove());
-      *reply.mutable_self() = membership_->self();
-      *reply.mutable_view() = cms::Abridge(view());
-      break;
+      co_return co_await Prove();
     case PeerRequest::kJoin:
       if (member()) co_return co_await Admit(request.join());
       break;
@@ -69,6 +60,17 @@ Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
     default:
       co_return PosixError(ENOSYS, "a request of an unknown kind");
   }
+  co_return reply;
+}
+
+// The reply is empty unless this node is a member.
+Task<Incarnation::Reply> Incarnation::Prove() {
+  proto::PeerReply reply;
+  if (admitted_) co_await WaitFor([this] { return seated_; }, timeout());
+  if (!member() || !seated_ || has_left()) co_return reply;
+  CO_ASSIGN_OR_RETURN(*reply.mutable_proof(), co_await lineage_.seat.Prove());
+  *reply.mutable_self() = membership_->self();
+  *reply.mutable_view() = cms::Abridge(view());
   co_return reply;
 }
 

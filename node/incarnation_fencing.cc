@@ -146,7 +146,7 @@ Task<> Incarnation::KeepEnrolled() {
       peeked = now();
       (co_await ConfirmStanding()).IgnoreError();
     }
-    if (end_ || lineage_.seat.record().state() == SlotRecord::LEFT) co_return;
+    if (end_ || has_left()) co_return;
     if (due) disk_trouble_ = co_await TakeSeat();
     if (due && !disk_trouble_.ok()) {
       co_await Sleep(runtime().executor, kRetryInterval);
@@ -231,17 +231,15 @@ Task<Status> Incarnation::RecordAdmission() {
 Task<Status> Incarnation::ConfirmStanding() {
   CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await home().PeekRoll());
   if (membership_.value().IsExcludedBy(roll)) {
-    Resign(
-        withdrawing_ && lineage_.seat.record().state() == SlotRecord::LEFT
-            ? OkStatus()
-            : PosixError(ECANCELED, "the disk says that it has been excluded"));
+    Resign(has_left() ? OkStatus()
+                      : PosixError(ECANCELED,
+                                   "the disk says that it has been excluded"));
   }
   co_return end_ ? PosixError(ECANCELED, "it has ended") : OkStatus();
 }
 
 Task<> Incarnation::Beat() {
-  for (bool failing = false;
-       lineage_.seat.record().state() != SlotRecord::LEFT || !seated_;) {
+  for (bool failing = false; !has_left();) {
     const uint64_t generation = view().generation();
     if (seated_) {
       const Instant began = now();
@@ -270,8 +268,7 @@ Task<Status> Incarnation::UnjoinIfLast() {
 }
 
 Status Incarnation::Heed(Status status) {
-  if (ErrnoOf(status) == disk::kReservationConflict &&
-      lineage_.seat.record().state() != SlotRecord::LEFT) {
+  if (ErrnoOf(status) == disk::kReservationConflict && !has_left()) {
     Resign(Annotate(status, "it has been fenced"));
   }
   return status;

@@ -5,6 +5,7 @@
 #include <random>
 
 #include "node/server_thread.h"
+#include "node/thread_workplace.h"
 #include "offline/with_store.h"
 #include "rpc/local_channel.h"
 #include "tests/sim/test_mount.h"
@@ -78,13 +79,35 @@ class ClientDisk final : public volume::Volume {
   const bool flushes_;
 };
 
-std::unique_ptr<TestMount> MountOn(EventLoop& loop, node::ServerThread& server,
-                                   volume::Volume& disk) {
-  auto [ours, servers] = rpc::MakeLocalChannels();
-  server.Accept(std::move(servers));
-  return std::make_unique<TestMount>(loop.runtime(), disk, std::move(ours),
-                                     "n");
-}
+// A server that no other node can take over from.
+class LoneServer {
+ public:
+  LoneServer(EventLoop& loop, volume::Volume& disk)
+      : loop_(loop),
+        lease_(loop, Instant::max()),
+        thread_(loop, std::make_unique<node::ThreadWorkplace>(loop), disk,
+                lease_, [] {}) {}
+
+  Future<Status> Open() { return thread_.Open({}, 0s); }
+  Task<Status> Close() { return thread_.Close(); }
+
+  std::unique_ptr<TestMount> Mount(volume::Volume& disk) {
+    proto::Hello hello;
+    hello.set_client(++clients_);
+    auto mount =
+        std::make_unique<TestMount>(loop_.runtime(), disk, lease_, hello);
+    auto [ours, servers] = rpc::MakeLocalChannels();
+    thread_.Accept(std::move(servers));
+    mount->client().handle()->Retarget(std::move(ours), /*epoch=*/1);
+    return mount;
+  }
+
+ private:
+  EventLoop& loop_;
+  cms::Lease lease_;
+  node::ServerThread thread_;
+  uint64_t clients_ = 0;
+};
 
 // One seeded workload, and the disks that cuts during it would have left.
 class Experiment {
@@ -123,9 +146,9 @@ class Experiment {
       }
       return false;
     });
-    node::ServerThread server(loop_, disk_, [] {});
+    LoneServer server(loop_, disk_);
     Status status = co_await server.Open();
-    for (auto& mount : mounts_) mount = MountOn(loop_, server, client_disk_);
+    for (auto& mount : mounts_) mount = server.Mount(client_disk_);
     Scope scope(loop_);
     std::vector<Future<Status>> programs;
     for (int i = 0; i < kPrograms && status.ok(); i++) {
@@ -227,9 +250,9 @@ class Experiment {
     for (const auto& problem : report.problems) {
       broken_.push_back(problem.sentence);
     }
-    node::ServerThread server(loop_, *cut.disk, [] {});
+    LoneServer server(loop_, *cut.disk);
     Status status = co_await server.Open();
-    const auto mount = MountOn(loop_, server, *cut.disk);
+    const auto mount = server.Mount(*cut.disk);
     if (status.ok()) status = co_await Compare(*mount, cut.promises);
     status.Update(co_await mount->Leave());
     status.Update(co_await server.Close());

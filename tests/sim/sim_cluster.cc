@@ -89,10 +89,14 @@ TestMount& SimCluster::Mount(uint64_t cache_bytes) {
   up->observe = [this](const std::string& bytes) { Observe(true, bytes); };
   down->observe = [this](const std::string& bytes) { Observe(false, bytes); };
   server_->Accept(std::make_unique<SimChannel>(sim_, most_delay_, up, down));
-  return *mounts_.emplace_back(std::make_unique<TestMount>(
-      sim_.runtime(), *disk_,
-      std::make_unique<SimChannel>(sim_, most_delay_, down, up),
-      absl::StrCat("node", mounts_.size()), cache_bytes));
+  proto::Hello hello;
+  hello.set_node(absl::StrCat("node", mounts_.size()));
+  hello.set_client(mounts_.size() + 1);
+  TestMount& mount = *mounts_.emplace_back(std::make_unique<TestMount>(
+      sim_.runtime(), *disk_, lease_, hello, cache_bytes));
+  mount.client().handle()->Retarget(
+      std::make_unique<SimChannel>(sim_, most_delay_, down, up), /*epoch=*/1);
+  return mount;
 }
 
 Status SimCluster::Restart() {
@@ -143,8 +147,14 @@ std::string SimCluster::DescribeWaits() const {
 }
 
 void SimCluster::StartServer() {
+  // There is no other node to take over from a server whose store has failed.
+  const auto on_change = [this] {
+    if (!server_ || server_->error().ok()) return;
+    for (const auto& mount : mounts_)
+      mount->client().handle()->Fail(server_->error());
+  };
   server_ = mds::Server::Open(sim_.runtime(), *store_,
-                              disk_->size_bytes() / kBlockBytes)
+                              disk_->size_bytes() / kBlockBytes, {}, on_change)
                 .value();
 }
 

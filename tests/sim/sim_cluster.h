@@ -48,6 +48,7 @@ class SimCluster {
 
   SimRuntime sim_;
   const Duration most_delay_;
+  cms::Lease lease_{sim_, Instant::max()};
   std::unique_ptr<MemoryDisk> disk_;
   std::unique_ptr<MemoryStore> store_;
   std::unique_ptr<mds::Server> server_;

@@ -7,20 +7,12 @@ using mdc::Access;
 
 constexpr auto kAlone = SharedMutex::Mode::kExclusive;
 
-mdc::ClientOptions OptionsFor(const std::string& node, uint64_t cache_bytes) {
-  mdc::ClientOptions options = {.cache_bytes = cache_bytes};
-  options.hello.set_node(node);
-  return options;
-}
-
 }  // namespace
 
-TestMount::TestMount(Runtime runtime, volume::Volume& volume,
-                     std::unique_ptr<Channel> server, const std::string& node,
-                     uint64_t cache_bytes)
+TestMount::TestMount(Runtime runtime, volume::Volume& volume, cms::Lease& lease,
+                     const proto::Hello& hello, uint64_t cache_bytes)
     : runtime_(runtime),
-      client_(runtime, volume, std::move(server), *this,
-              OptionsFor(node, cache_bytes)),
+      client_(runtime, volume, lease, *this, {hello, cache_bytes}),
       scope_(runtime.executor) {}
 
 Task<Status> TestMount::Leave() {

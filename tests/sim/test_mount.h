@@ -15,9 +15,8 @@ using mdc::InodeId;
 // one writer at a time into a file, and changes no name during a rename.
 class TestMount final : private mdc::UpperCache {
  public:
-  TestMount(Runtime runtime, volume::Volume& volume,
-            std::unique_ptr<Channel> server, const std::string& node,
-            uint64_t cache_bytes = 64 * kMiB);
+  TestMount(Runtime runtime, volume::Volume& volume, cms::Lease& lease,
+            const proto::Hello& hello, uint64_t cache_bytes = 64 * kMiB);
 
   mdc::Client& client() { return client_; }
   Task<Status> Leave();
@@ -53,6 +52,7 @@ class TestMount final : private mdc::UpperCache {
   void OnDataRecall(InodeId id) override;
   Task<> ForgetAttributes(InodeId id) override;
   std::optional<proto::NameLeases> LeasesIn(InodeId) override { return {}; }
+  void DescribeLeases(proto::ClientManifest&) override {}
   Task<> RevokeNames(proto::Names) override { co_return; }
   Task<> OnDirectoryMoved(proto::Link) override { co_return; }
   bool Refers(InodeId id) const override { return id % 2 == 0; }
