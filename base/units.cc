@@ -13,6 +13,15 @@ namespace {
 
 constexpr std::string_view kPrefixes = "kmgtpe";
 
+struct TimeUnit {
+  std::string_view name;
+  std::chrono::nanoseconds length;
+};
+constexpr TimeUnit kTimeUnits[] = {
+    {"d", std::chrono::days(1)},      {"h", std::chrono::hours(1)},
+    {"min", std::chrono::minutes(1)}, {"m", std::chrono::minutes(1)},
+    {"s", std::chrono::seconds(1)},   {"ms", std::chrono::milliseconds(1)}};
+
 // Takes digits, with at most one point among them, from the start of `text`.
 std::optional<long double> TakeNumber(std::string_view& text) {
   const std::string_view digits =
@@ -56,6 +65,31 @@ StatusOr<double> ParsePercent(std::string_view text) {
   }
   return PosixError(
       EINVAL, absl::StrFormat("'%s' is not a share: write 0%% to 100%%", text));
+}
+
+StatusOr<std::chrono::nanoseconds> ParseTime(std::string_view text) {
+  std::string_view rest = text;
+  const std::optional<long double> number = TakeNumber(rest);
+  for (const auto& [name, length] : kTimeUnits) {
+    if (!number || rest != name) continue;
+    const long double ns = std::round(*number * length.count());
+    if (ns < INT64_MAX)
+      return std::chrono::nanoseconds(static_cast<int64_t>(ns));
+  }
+  return PosixError(
+      EINVAL,
+      absl::StrFormat("'%s' is not a time: write 500ms, 3s, 10min, 2h or 30d",
+                      text));
+}
+
+std::string FormatTime(std::chrono::nanoseconds time) {
+  const auto whole = std::chrono::floor<std::chrono::milliseconds>(time);
+  for (const auto& [name, length] : kTimeUnits) {
+    if (whole >= length && (whole % length).count() == 0) {
+      return absl::StrFormat("%d%s", whole / length, name);
+    }
+  }
+  return absl::StrFormat("%dms", whole.count());
 }
 
 std::string FormatSize(uint64_t bytes) {

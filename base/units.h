@@ -1,6 +1,7 @@
-// Sizes as people write and read them.
+// Sizes and times as people write and read them.
 #pragma once
 
+#include <chrono>
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -14,8 +15,12 @@ namespace covey {
 StatusOr<uint64_t> ParseSize(std::string_view text);
 // "10%" or "2.5%", from 0 to 100.
 StatusOr<double> ParsePercent(std::string_view text);
+// "500ms", "1.5s", "10min" (or "10m"), "2h" or "30d". It needs its unit.
+StatusOr<std::chrono::nanoseconds> ParseTime(std::string_view text);
 
 // "512 B", "1.5 GiB".
 std::string FormatSize(uint64_t bytes);
+// Whole milliseconds, in the largest unit that loses none: "1500ms", "3s".
+std::string FormatTime(std::chrono::nanoseconds time);
 
 }  // namespace covey

@@ -26,5 +26,17 @@ TEST(UnitsTest, WhatIsNoSizeIsNamed) {
   EXPECT_THAT(ParsePercent("101%"), FailsSaying("101%"));
 }
 
+TEST(UnitsTest, TimesAreReadAsTheyAreShown) {
+  for (const char* text :
+       {"0ms", "1500ms", "3s", "90s", "10min", "2h", "30d"}) {
+    EXPECT_EQ(FormatTime(ParseTime(text).value()), text);
+  }
+  EXPECT_EQ(ParseTime("0.7s").value(), std::chrono::milliseconds(700));
+  EXPECT_EQ(ParseTime("2m").value(), std::chrono::seconds(120));
+  for (const char* text : {"", "3", "s", "-1s", "1s2", "3 weeks", "999999d"}) {
+    EXPECT_THAT(ParseTime(text), FailsSaying("'" + std::string(text) + "'"));
+  }
+}
+
 }  // namespace
 }  // namespace covey

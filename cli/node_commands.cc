@@ -3,10 +3,10 @@
 #include <iostream>
 
 #include "base/log.h"
-#include "cli/commands.h"
+#include "cli/report.h"
 #include "node/daemon.h"
 #include "node/options.h"
-#include "node/survey.h"
+#include "node/orders.h"
 
 namespace covey::cli {
 
@@ -35,8 +35,9 @@ int Serve(const Arguments& arguments) {
 }
 
 int ConfirmDown(const Arguments& arguments) {
-  const Status status = node::ConfirmDown(arguments.target, arguments.node);
-  return status.ok() ? kSuccess : Fail(status);
+  return WithCluster(arguments, [&](node::Remote& remote) {
+    return node::ConfirmDown(remote, arguments.node);
+  });
 }
 
 }  // namespace covey::cli

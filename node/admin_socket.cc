@@ -16,7 +16,7 @@ namespace {
 
 constexpr size_t kMaxRequestBytes = 64 * kKiB;
 constexpr size_t kMaxReplyBytes = 64 * kMiB;
-constexpr timeval kClientPatience = {.tv_sec = 5};
+constexpr Duration kClientPatience = 5s;
 
 // A socket's path may be longer than an address can hold, so this goes through
 // a descriptor for its folder.
@@ -53,6 +53,14 @@ std::string ReceiveMessage(int socket, size_t most_bytes) {
   return {};
 }
 
+void SetPatience(int socket, Duration patience) {
+  const timeval limit = {.tv_sec = patience / 1s,
+                         .tv_usec = patience % 1s / 1us};
+  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) {
+    setsockopt(socket, SOL_SOCKET, option, &limit, sizeof limit);
+  }
+}
+
 bool IsTrusted(int connection) {
   ucred peer = {};
   socklen_t size = sizeof peer;
@@ -74,8 +82,11 @@ StatusOr<UniqueFd> ListenForAdmin(const Path& socket) {
 }
 
 StatusOr<proto::AdminReply> CallAdmin(const Path& socket,
-                                      const proto::AdminRequest& request) {
+                                      const proto::AdminRequest& request,
+                                      Duration patience) {
   const UniqueFd connection(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  SetPatience(connection.get(), patience);
+  errno = 0;
   proto::AdminReply reply;
   if (CallWithAddress(connect, connection.get(), socket) != 0) {
     if (errno == EACCES) {
@@ -87,6 +98,7 @@ StatusOr<proto::AdminReply> CallAdmin(const Path& socket,
       return model::Unpack(std::move(reply));
     }
   }
+  if (errno == EAGAIN) return PosixError(ETIMEDOUT, "its node does not answer");
   return PosixError(ECONNREFUSED, "its node is not running");
 }
 
@@ -115,10 +127,7 @@ Task<> AdminServer::Drain() {
 Task<> AdminServer::Serve(UniqueFd connection) {
   serving_++;
   const int socket = connection.get();
-  for (const int option : {SO_RCVTIMEO, SO_SNDTIMEO}) {
-    setsockopt(socket, SOL_SOCKET, option, &kClientPatience,
-               sizeof kClientPatience);
-  }
+  SetPatience(socket, kClientPatience);
   const std::string bytes = co_await threads_.Run(
       loop_, [socket] { return ReceiveMessage(socket, kMaxRequestBytes); });
   if (proto::AdminRequest request; request.ParseFromString(bytes)) {

@@ -12,9 +12,11 @@ namespace covey::node {
 // Requires: the caller has the node's lock.
 StatusOr<UniqueFd> ListenForAdmin(const Path& socket);
 
-// Blocks. ECONNREFUSED if no node is there, or it left without answering.
+// Blocks. ECONNREFUSED if no node is there, or it left without answering;
+// ETIMEDOUT if it has not answered within `patience`, unless that is 0.
 StatusOr<proto::AdminReply> CallAdmin(const Path& socket,
-                                      const proto::AdminRequest& request);
+                                      const proto::AdminRequest& request,
+                                      Duration patience = 0s);
 
 // Answers root and the daemon's own user.
 class AdminServer {

@@ -58,6 +58,18 @@ StatusOr<rpc::Credentials> CredentialsFrom(const Registry& registry,
 Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(
     EventLoop& loop, Paths paths, offline::Access access) {
   std::unique_ptr<RealSite> site(new RealSite(loop, std::move(paths), access));
+  // Only the first disk shows whether other hosts are at work, so a tool must
+  // have that one to itself before it takes the keys of another.
+  if (access == offline::Access::kExclusive) {
+    CO_ASSIGN_OR_RETURN(const offline::OpenedDisk seen,
+                        co_await offline::OpenFormattedDisk(
+                            loop, site->paths_.disk, offline::Access::kInspect,
+                            site->paths_.initiator));
+    const auto& disks = seen.registry.disks();
+    if (!disks.empty() && disks[0].uuid() != seen.label.disk_uuid()) {
+      CO_RETURN_IF_ERROR((co_await site->Find(disks[0])).status());
+    }
+  }
   CO_ASSIGN_OR_RETURN(site->named_,
                       co_await site->OpenPath(site->paths_.disk, {}));
   const Registry& registry = site->named_->opened().registry;
@@ -117,7 +129,7 @@ Task<StatusOr<LabelledDisk*>> RealSite::Find(Registry::Disk listed) {
   error = OkStatus();
   for (const std::string& path : PathsFor(listed)) {
     const StatusOr<LabelledDisk*> disk = co_await OpenPath(path, uuid);
-    if (disk.ok()) co_return disk;
+    if (disk.ok() || ErrnoOf(disk.status()) == EBUSY) co_return disk;
     error.Update(disk.status());
   }
   error = PosixError(

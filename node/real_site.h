@@ -32,6 +32,7 @@ class RealSite final : public Site {
   // The filesystems that lie on the disk which was named.
   std::vector<disk::Registry::Filesystem> NamedFilesystems();
   offline::OpenedDisk& first_disk() { return home_->opened(); }
+  offline::OpenedDisk& named_disk() { return named_->opened(); }
   disk::IoCounters counters() const;
 
   fence::SharedDisk& home() override { return *home_; }

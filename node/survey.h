@@ -1,47 +1,54 @@
-// What commands find out about a cluster, from its disk and from its nodes.
+// What commands find out about a cluster, from its disks and from its nodes.
 #pragma once
 
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "base/status.h"
-#include "proto/node.pb.h"
+#include "cms/view.h"
+#include "node/remote.h"
 
 namespace covey::node {
 
 struct Survey {
   struct Node {
     std::string name;
-    std::string state;  // "stable", "nascent" or "dead".
+    // As in a report, or else "nascent" or "dead".
+    std::string state;
     std::string host;
     uint32_t pid = 0;
     std::string address;
+    bool server_capable = false;
+  };
+  struct Filesystem {
+    std::string name;
+    std::optional<std::string> server;
+    std::vector<std::string> mounted_on;
+  };
+  struct Disk {
+    std::string path;
+    std::string uuid;
+    std::string state;  // "ok", "damaged" or "missing".
   };
 
-  std::string cluster;
-  uint64_t generation = 0;  // Of the present server; 0 if there is none.
+  cms::View view;                     // Without its members.
+  std::optional<std::string> leader;  // None unless a member answers.
+  int votes = 0;
   std::vector<Node> nodes;
-  std::string filesystem;
-  std::optional<std::string> server;
-  std::vector<std::string> mounted_on;
-  std::string disk_path;
-  std::string disk_uuid;
-  bool disk_damaged = false;
+  std::vector<Filesystem> filesystems;
+  std::vector<Disk> disks;
+  // For each quorum device. Empty while it works.
+  std::vector<std::string> device_troubles;
+  std::vector<std::string> chain;
+  std::vector<proto::Report::Step> recovery;
   std::vector<std::string> warnings;
   std::optional<proto::NodeStatus> local;  // If the target is a mount.
 };
 
-// A target is a mount point or a disk.
-StatusOr<Survey> TakeSurvey(const std::string& target);
+// Succeeds if either a member or the first disk answers.
+StatusOr<Survey> TakeSurvey(Remote& remote);
 
-struct FileClaims {
-  uint64_t inode = 0;
-  proto::Description description;
-};
-StatusOr<FileClaims> DescribeFile(const std::string& path);
-
-// Takes an administrator's word that a silent node can no longer write.
-Status ConfirmDown(const std::string& target, const std::string& node);
+// The registry, and the voters that the next node to start would count.
+Task<StatusOr<cms::View>> ReadView(RealSite& site);
 
 }  // namespace covey::node

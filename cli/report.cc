@@ -1,0 +1,110 @@
+#include "cli/report.h"
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/str_join.h"
+#include "cms/quorum.h"
+#include "fence/evidence.h"
+#include "fence/reservation.h"
+
+namespace covey::cli {
+
+void PrintTable(const Table& table) {
+  std::vector<size_t> widths;
+  for (const auto& row : table) {
+    widths.resize(std::max(widths.size(), row.size()));
+    for (size_t i = 0; i < row.size(); i++)
+      widths[i] = std::max(widths[i], row[i].size());
+  }
+  for (const auto& row : table) {
+    std::string line;
+    for (size_t i = 0; i < row.size(); i++) {
+      line += row[i] + std::string(widths[i] - row[i].size() + 2, ' ');
+    }
+    absl::StripTrailingAsciiWhitespace(&line);
+    Line("%s", line);
+  }
+}
+
+std::string ListOf(const std::vector<std::string>& words,
+                   const std::string& none) {
+  return words.empty() ? none : absl::StrJoin(words, ", ");
+}
+
+int WithCluster(const Arguments& arguments,
+                const std::function<Status(node::Remote&)>& work) {
+  const auto remote = node::Remote::Open(arguments.target);
+  const Status status = remote.ok() ? work(**remote) : remote.status();
+  const bool printed = std::cout.flush().good();
+  if (!status.ok()) return Fail(status);
+  return printed ? kSuccess : kFailure;
+}
+
+int WithSurvey(const Arguments& arguments,
+               const std::function<Status(const node::Survey&)>& work) {
+  return WithCluster(arguments, [&](node::Remote& remote) -> Status {
+    ASSIGN_OR_RETURN(const node::Survey survey, node::TakeSurvey(remote));
+    return work(survey);
+  });
+}
+
+Json NodesToJson(const node::Survey& survey) {
+  Json nodes = Json::array();
+  for (const node::Survey::Node& node : survey.nodes) {
+    nodes.push_back({{"name", node.name},
+                     {"state", node.state},
+                     {"pid", node.pid},
+                     {"address", node.address},
+                     {"host", node.host},
+                     {"server_capable", node.server_capable}});
+  }
+  return nodes;
+}
+
+void PrintNodes(const node::Survey& survey) {
+  Table table = {{"NODE", "STATE", "ROLE", "HOST", "PID", "ADDRESS"}};
+  for (const node::Survey::Node& node : survey.nodes) {
+    const char* role = node.server_capable ? "server-capable" : "client-only";
+    table.push_back({node.name, node.state,
+                     node.name == survey.leader ? "leader" : role, node.host,
+                     std::to_string(node.pid), node.address});
+  }
+  PrintTable(table);
+}
+
+Json DevicesToJson(const node::Survey& survey) {
+  const cms::Quorum quorum = cms::Quorum::Of(survey.view);
+  const auto devices = cms::DevicesOf(survey.view.registry());
+  Json rows = Json::array();
+  for (size_t i = 0; i < devices.size() && i < survey.device_troubles.size();
+       i++) {
+    std::vector<std::string> paths;
+    for (const auto& disk : devices[i].disks())
+      paths.push_back(disk.last_path());
+    const auto& nodes = devices[i].nodes();
+    const std::string& trouble = survey.device_troubles[i];
+    rows.push_back({{"disks", paths},
+                    {"nodes", std::vector(nodes.begin(), nodes.end())},
+                    {"votes", quorum.devices()[i].votes},
+                    {"state", trouble.empty() ? "ok" : "failed"},
+                    {"trouble", trouble.empty() ? Json() : Json(trouble)}});
+  }
+  return rows;
+}
+
+std::string ExplainMechanism(const std::string& kind) {
+  if (kind == fence::ReservationMechanism::kKind) {
+    return "the disks refuse the writes of a failed node";
+  }
+  if (kind == fence::ProcessMechanism::kKind) {
+    return "a failed node's daemon is ended, by a node on the same host";
+  }
+  if (kind == fence::LeaseMechanism::kKind) {
+    return "a silent node is presumed to have stopped, with no proof";
+  }
+  if (kind == fence::ManualMechanism::kKind) {
+    return "recovery waits for covey fence confirm-down";
+  }
+  return "this release does not know it";
+}
+
+}  // namespace covey::cli

@@ -1,0 +1,172 @@
+#include "node/orders.h"
+
+#include <algorithm>
+#include <cerrno>
+#include <thread>
+
+#include "absl/strings/str_format.h"
+#include "cms/view.h"
+#include "fence/evidence.h"
+#include "offline/open_disk_reserved.h"
+#include "volume/open_volume.h"
+
+namespace covey::node {
+namespace {
+
+constexpr Duration kPollInterval = 20ms;
+// For a node that withdraws to write back what it has cached.
+constexpr Duration kWithdrawPatience = 5min;
+// In heartbeat time-outs: for the others to recover once it has gone.
+constexpr int kRecoveryPatience = 5;
+
+StatusOr<cms::Member> FindMember(const proto::Report& report,
+                                 const std::string& name) {
+  for (const proto::Report::Node& node : report.nodes()) {
+    if (node.member().name() == name) return node.member();
+  }
+  return PosixError(
+      ENOENT,
+      absl::StrFormat("no member is called '%s'; see covey node list", name));
+}
+
+// What the departure of `member` still waits for.
+Status CheckGone(const proto::Report& report, const cms::Member& member) {
+  const std::string why =
+      report.warnings().empty() ? "see covey status" : report.warnings(0);
+  bool stable = true;
+  for (const proto::Report::Node& node : report.nodes()) {
+    if (node.member().id() == member.id()) {
+      return PosixError(EBUSY, absl::StrFormat("node '%s' has not left yet; %s",
+                                               member.name(), why));
+    }
+    stable = stable && node.state() == "stable";
+  }
+  if (stable) return OkStatus();
+  return PosixError(
+      EAGAIN,
+      absl::StrFormat("node '%s' is out, but recovery has not ended; %s",
+                      member.name(), why));
+}
+
+Status Dismiss(Remote& remote, const proto::Report& before,
+               const cms::Member& member, const proto::Command& command) {
+  // The node that was asked may be the one to go, and take its answer with it.
+  const Status asked = remote.Ask(command).status();
+  const int error = ErrnoOf(asked);
+  if (error != 0 && error != EAGAIN && error != ECONNREFUSED &&
+      error != EHOSTUNREACH) {
+    return asked;
+  }
+  const Duration patience =
+      kRecoveryPatience * cms::TimeoutOf(before.view().registry());
+  const Instant began = remote.loop().Now();
+  for (Instant last_seen = began;; std::this_thread::sleep_for(kPollInterval)) {
+    const StatusOr<proto::Report> report = remote.Connect();
+    if (ErrnoOf(report.status()) == ENOTCONN && before.nodes_size() == 1)
+      return OkStatus();
+    Status gone = report.ok() ? CheckGone(*report, member) : report.status();
+    const Instant now = remote.loop().Now();
+    const bool present = ErrnoOf(gone) == EBUSY;
+    if (present && command.has_withdraw() && asked.ok() &&
+        now < began + kWithdrawPatience) {
+      last_seen = now;
+    }
+    if (gone.ok() || now > last_seen + patience) {
+      return present && !asked.ok() ? asked : gone;
+    }
+  }
+}
+
+// A crashed cluster's reservation admits only those who have a key.
+Task<Status> ConfirmOnDisk(EventLoop& loop, RealSite& site, std::string node,
+                           bool remove) {
+  disk::Disk& disk = *site.first_disk().disk;
+  CO_ASSIGN_OR_RETURN(const bool reserved, co_await offline::HasKeys(disk));
+  const uint64_t key = disk::kToolKeyPrefix | (loop.Next() & UINT32_MAX);
+  if (reserved) CO_RETURN_IF_ERROR(co_await disk.reservations()->Register(key));
+  const Status status = co_await fence::ConfirmDown(
+      loop.runtime(), site, node, cms::TimeoutOf(site.registry()), remove);
+  // A node that has formed the cluster meanwhile has removed the key itself.
+  if (reserved) (co_await disk.reservations()->Unregister(key)).IgnoreError();
+  co_return status;
+}
+
+Status Confirm(Remote& remote, const std::string& node, bool remove) {
+  if (remote.Connect().ok()) {
+    proto::Command command;
+    *(remove ? command.mutable_remove() : command.mutable_confirm_down()) =
+        node;
+    return remote.Ask(command).status();
+  }
+  ASSIGN_OR_RETURN(const auto site, remote.OpenDisks(offline::Access::kNode));
+  return remote.loop().RunUntilDone(
+      ConfirmOnDisk(remote.loop(), *site, node, remove));
+}
+
+}  // namespace
+
+StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
+    Remote& remote, const disk::Registry& registry, const std::string& name) {
+  uint32_t id = 0;
+  if (name.empty() && remote.local()) {
+    id = remote.local()->filesystem();
+  } else if (name.empty()) {
+    ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
+    if (const auto named = site->NamedFilesystems(); named.size() == 1)
+      id = named[0].id();
+  }
+  for (const disk::Registry::Filesystem& filesystem : registry.filesystems()) {
+    if (filesystem.id() == id) return filesystem;
+  }
+  return volume::FindFilesystem(registry, name);
+}
+
+Status Relocate(Remote& remote, const std::string& filesystem,
+                const std::string& node) {
+  ASSIGN_OR_RETURN(const proto::Report report, remote.Connect());
+  ASSIGN_OR_RETURN(
+      const auto chosen,
+      ChooseFilesystem(remote, report.view().registry(), filesystem));
+  RETURN_IF_ERROR(FindMember(report, node).status());
+  proto::Command command;
+  command.mutable_relocate()->set_filesystem(chosen.id());
+  command.mutable_relocate()->set_node(node);
+  return remote.Ask(command).status();
+}
+
+Status Withdraw(Remote& remote, const std::string& node) {
+  ASSIGN_OR_RETURN(const proto::Report report, remote.Connect());
+  ASSIGN_OR_RETURN(const cms::Member member, FindMember(report, node));
+  const auto can_take_over = [&](const proto::Report::Node& other) {
+    return other.member().server_capable() &&
+           other.member().id() != member.id();
+  };
+  if (report.nodes_size() > 1 &&
+      std::ranges::none_of(report.nodes(), can_take_over)) {
+    return PosixError(EBUSY,
+                      absl::StrFormat("node '%s' is the last that can serve; "
+                                      "withdraw the client-only nodes first",
+                                      node));
+  }
+  proto::Command command;
+  command.set_withdraw(node);
+  return Dismiss(remote, report, member, command);
+}
+
+Status Evict(Remote& remote, const std::string& node) {
+  ASSIGN_OR_RETURN(const proto::Report report, remote.Connect());
+  ASSIGN_OR_RETURN(const cms::Member member, FindMember(report, node));
+  proto::Command command;
+  command.set_evict(node);
+  return Dismiss(remote, report, member, command);
+}
+
+Status ConfirmDown(Remote& remote, const std::string& node) {
+  return Confirm(remote, node, /*remove=*/false);
+}
+
+Status RemoveNode(Remote& remote, const std::string& node) {
+  return Confirm(remote, node, /*remove=*/true);
+}
+
+}  // namespace covey::node

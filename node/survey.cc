@@ -1,0 +1,233 @@
+#include "node/survey.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "cms/quorum.h"
+#include "fence/manager.h"
+
+namespace covey::node {
+namespace {
+
+using disk::SlotRecord;
+using Fate = fence::Host::Fate;
+
+// For a node that is not a member to show that it lives. Most such are dead.
+constexpr Duration kOutsiderPatience = 400ms;
+
+void Warn(Survey& survey, const std::string& line) {
+  const auto has_it = [&](const std::string& old) {
+    return old.ends_with(line);
+  };
+  if (std::ranges::none_of(survey.warnings, has_it))
+    survey.warnings.push_back(line);
+}
+
+void TakeReport(const proto::Report& report, Survey& survey) {
+  survey.view = report.view();
+  survey.votes = static_cast<int>(report.votes());
+  for (const proto::Report::Node& node : report.nodes()) {
+    const cms::Member& member = node.member();
+    if (member.server_capable() && !survey.leader)
+      survey.leader = member.name();
+    survey.nodes.push_back(
+        {member.name(), node.state(), member.host(), member.pid(),
+         member.addresses().empty() ? "" : member.addresses(0),
+         member.server_capable()});
+  }
+  for (const auto& device : report.devices()) {
+    survey.device_troubles.push_back(device.trouble());
+  }
+  survey.chain.assign(report.chain().begin(), report.chain().end());
+  survey.recovery.assign(report.steps().begin(), report.steps().end());
+  for (const std::string& line : report.warnings()) Warn(survey, line);
+}
+
+// With no member to ask, this host checks the quorum devices itself.
+Task<Status> TakeDisk(RealSite& site, Survey& survey) {
+  CO_ASSIGN_OR_RETURN(survey.view, co_await ReadView(site));
+  const disk::Registry& registry = survey.view.registry();
+  survey.chain =
+      fence::ChainOf(registry, site.home().reservations() != nullptr);
+  for (const auto& device : cms::DevicesOf(registry)) {
+    Status trouble;
+    for (const auto& listed : device.disks()) {
+      trouble.Update((co_await site.Find(listed)).status());
+    }
+    survey.device_troubles.push_back(MessageOf(trouble));
+  }
+  co_return OkStatus();
+}
+
+void AddFilesystems(const proto::Report& report, Survey& survey) {
+  for (const auto& listed : survey.view.registry().filesystems()) {
+    Survey::Filesystem& row = survey.filesystems.emplace_back();
+    row.name = listed.name();
+    for (const proto::Report::Filesystem& told : report.filesystems()) {
+      if (told.id() != listed.id()) continue;
+      if (!told.server().empty()) row.server = told.server();
+      const std::set<std::string> names(told.mounted_on().begin(),
+                                        told.mounted_on().end());
+      row.mounted_on.assign(names.begin(), names.end());
+    }
+  }
+}
+
+void AddQuorumWarnings(Survey& survey) {
+  for (const std::string& trouble : survey.device_troubles) {
+    if (!trouble.empty())
+      Warn(survey, "a quorum device has failed: " + trouble);
+  }
+  if (const Status rules = cms::Quorum::Of(survey.view).CheckRules();
+      !rules.ok()) {
+    Warn(survey, MessageOf(rules) + "; see covey quorum show");
+  }
+}
+
+Task<Status> AddDisks(StatusOr<RealSite*> site, Survey& survey) {
+  for (const auto& listed : survey.view.registry().disks()) {
+    Survey::Disk& row = survey.disks.emplace_back(
+        Survey::Disk{listed.last_path(), listed.uuid(), "missing"});
+    if (!site.ok()) continue;
+    const StatusOr<LabelledDisk*> disk = co_await (*site)->Find(listed);
+    if (!disk.ok()) {
+      Warn(survey, MessageOf(disk.status()));
+      continue;
+    }
+    const std::vector<std::string> damage = (*disk)->opened().Damage();
+    row.path = (*disk)->name();
+    row.state = damage.empty() ? "ok" : "damaged";
+    for (const std::string& line : damage) {
+      Warn(survey, line + (&row == survey.disks.data()
+                               ? "; the next leader mends it"
+                               : "; covey fsck --repair mends it"));
+    }
+  }
+  co_return site.status();
+}
+
+// What the node in a slot says of itself, at whichever address it answers.
+Task<std::optional<proto::Report>> AskOutsider(Remote& remote,
+                                               SlotRecord record) {
+  proto::PeerRequest request;
+  request.mutable_report();
+  Scope scope(remote.loop());
+  std::vector<Future<StatusOr<proto::PeerReply>>> calls;
+  for (const std::string& address : record.addresses()) {
+    const StatusOr<Peer*> peer = remote.Dial(address);
+    if (!peer.ok()) continue;
+    calls.push_back(Start(scope, (*peer)->Call(request, kOutsiderPatience)));
+  }
+  for (auto& call : calls) {
+    const StatusOr<proto::PeerReply> reply = co_await call;
+    if (!reply.ok()) continue;
+    // Another node may have its port by now, and lists it only as a member.
+    for (const proto::Report::Node& node : reply->report().nodes()) {
+      if (node.member().name() == record.name() && node.state() != "silent") {
+        co_return reply->report();
+      }
+    }
+  }
+  co_return std::nullopt;
+}
+
+// A node whose slot says that it runs, and that no report lists.
+Task<Status> AddOutsider(Remote& remote, RealSite& site, uint32_t slot,
+                         SlotRecord record, Survey& survey) {
+  Survey::Node node = {record.name(),
+                       "dead",
+                       record.hostname(),
+                       record.pid(),
+                       record.addresses().empty() ? "" : record.addresses(0),
+                       std::ranges::count(survey.view.voters(), slot,
+                                          &cms::View::Voter::slot) > 0};
+  const Fate fate = ApparentFate(site, slot, record);
+  if (fate == Fate::kRunning || fate == Fate::kUnknown) {
+    const std::optional<proto::Report> told =
+        co_await AskOutsider(remote, record);
+    CO_ASSIGN_OR_RETURN(const SlotRecord later,
+                        co_await site.home().ReadSlot(slot));
+    if (later.state() != SlotRecord::RUNNING) co_return OkStatus();
+    if (told || fate == Fate::kRunning ||
+        later.heartbeat() != record.heartbeat()) {
+      // It may be a member of a cluster that cannot be reached from here.
+      node.state = !told && !survey.leader && fence::MayWrite(later)
+                       ? "silent"
+                       : "nascent";
+    }
+    if (told && told->view().generation() == 0) {
+      node.server_capable = told->nodes(0).member().server_capable();
+      for (const std::string& line : told->warnings()) Warn(survey, line);
+    }
+  }
+  survey.nodes.push_back(std::move(node));
+  co_return OkStatus();
+}
+
+Task<Status> AddOutsiders(Remote& remote, RealSite& site,
+                          const proto::Report& report, Survey& survey) {
+  CO_ASSIGN_OR_RETURN(const auto records, co_await site.home().ReadSlots());
+  cms::Slots members;
+  for (const auto& node : report.nodes()) members.insert(node.member().slot());
+  Scope scope(remote.loop());
+  std::vector<Future<Status>> looks;
+  for (uint32_t slot = 0; slot < records.size(); slot++) {
+    if (records[slot].state() == SlotRecord::RUNNING &&
+        !members.contains(slot)) {
+      looks.push_back(
+          Start(scope, AddOutsider(remote, site, slot, records[slot], survey)));
+    }
+  }
+  co_return co_await AwaitAll(std::move(looks));
+}
+
+}  // namespace
+
+StatusOr<Survey> TakeSurvey(Remote& remote) {
+  EventLoop& loop = remote.loop();
+  Survey survey;
+  survey.local = remote.local();
+  const StatusOr<proto::Report> answer = remote.Connect();
+  const proto::Report report = answer.value_or(proto::Report());
+  if (!remote.local_trouble().empty()) Warn(survey, remote.local_trouble());
+  const StatusOr<RealSite*> site = remote.Disks();
+  if (answer.ok()) {
+    TakeReport(report, survey);
+  } else {
+    RETURN_IF_ERROR(site.status());
+    RETURN_IF_ERROR(loop.RunUntilDone(TakeDisk(**site, survey)));
+    if (ErrnoOf(answer.status()) != ENOTCONN) {
+      Warn(survey, "no member answers: " + MessageOf(answer.status()));
+    }
+  }
+  AddFilesystems(report, survey);
+  AddQuorumWarnings(survey);
+  Status read = loop.RunUntilDone(AddDisks(site, survey));
+  if (read.ok())
+    read = loop.RunUntilDone(AddOutsiders(remote, **site, report, survey));
+  if (!read.ok()) Warn(survey, MessageOf(read));
+  std::ranges::sort(survey.nodes, {}, &Survey::Node::name);
+  if (survey.local) {
+    for (const std::string& line : survey.local->warnings()) Warn(survey, line);
+  }
+  return survey;
+}
+
+Task<StatusOr<cms::View>> ReadView(RealSite& site) {
+  cms::View view;
+  CO_ASSIGN_OR_RETURN(*view.mutable_registry(), co_await site.ReadRegistry());
+  view.mutable_registry()->clear_authority();
+  CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await site.home().PeekRoll());
+  CO_ASSIGN_OR_RETURN(const auto records, co_await site.home().ReadSlots());
+  view.set_generation(roll.generation());
+  for (const uint32_t slot : roll.voters()) {
+    if (slot >= records.size() || records[slot].state() == SlotRecord::LEFT)
+      continue;
+    cms::View::Voter& voter = *view.add_voters();
+    voter.set_slot(slot);
+    voter.set_name(fence::NameOf(records[slot], slot));
+  }
+  co_return view;
+}
+
+}  // namespace covey::node
