@@ -351,13 +351,16 @@ TEST_F(ServerTest, FrozenClientsWaitsEndAndItIsGivenNothingMore) {
 }
 
 TEST_F(ServerTest, SpaceThatAFencedNodeMayStillReadIsNotReusedUntilItCannot) {
-  JoinWithFile();
+  TestPeer& a = Join();
+  Call(a, "get_space { least_blocks: 600 }");
   TestPeer& b = Join();
-  const uint64_t before = Call(b, "usage {}", 6s).usage().free_blocks();
-  server->HoldFrees(3s);
+  server->HoldFrees(1min);
   server->Evict(1);
-  EXPECT_LE(Call(b, "usage {}", 2s).usage().free_blocks(), before + 64);
-  EXPECT_GT(Call(b, "usage {}", 6s).usage().free_blocks(), before + 64);
+  Say(b, "call { get_space { least_blocks: 600 } }");
+  sim.RunFor(59s);
+  EXPECT_THAT(b.Got(Message::kReply), IsEmpty());
+  sim.RunFor(2s);
+  EXPECT_THAT(b.Got(Message::kReply).at(0).reply().space(), SizeIs(1));
 }
 
 class TakeOverTest : public ServerTest {
