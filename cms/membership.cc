@@ -249,6 +249,15 @@ void Membership::Meet(const View& view) {
     }
   }
   for (const MemberId id : gone) {
+    // One that is still there need not wait for its next ping to find out.
+    if (const Contact& contact = contacts_.at(id);
+        proposing_ && contact.pinged && !IsSilent(contact)) {
+      proto::MemberMessage news;
+      proto::Decision& decision = *news.mutable_ping()->mutable_decision();
+      decision.set_generation(view.generation());
+      decision.set_stamp(view.stamp());
+      world_.Send(contact.member, news);
+    }
     contacts_.erase(id);
     world_.HangUp(id);
   }

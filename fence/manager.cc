@@ -184,7 +184,9 @@ Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot) {
       proof = Proof{"a node on its host has seen it end", true};
     }
     if (proof.ok()) {
-      LogInfo("node %s cannot write: %s", name, proof->how);
+      if (victim.record.state() != SlotRecord::UNUSED) {
+        LogInfo("node %s cannot write: %s", name, proof->how);
+      }
       co_return proof;
     }
     if (link.kind != kStopped && link.kind != ManualMechanism::kKind) {

@@ -44,7 +44,7 @@ void Client::Fail(const Status& why) {
 }
 
 void Client::Revoke(const Status& why, bool unflushed_lost) {
-  if (!link_.status().ok()) return;
+  if (!link_.status().ok() || stopped_) return;
   revoked_ = !leaving_;
   const std::vector<InodePtr> inodes = cache_.All();
   const Parents parents = FindParents(inodes);

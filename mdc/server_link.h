@@ -70,7 +70,9 @@ class ServerLink final : private corpse::ClientHandle::Client {
   void OnBytes(const std::string& bytes) override;
   Task<> Settle() override;
   std::optional<std::string> Gather() override;
-  void OnNoServer(const Status& why) override { Fail(why); }
+  void OnNoServer(const Status& why) override {
+    if (!leaving_ || !calls_.empty()) Fail(why);
+  }
 
   void Transmit(const Pending& pending);
 

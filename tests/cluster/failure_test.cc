@@ -28,6 +28,11 @@ void Kill(const ProcessHandle& daemon) {
   ASSERT_TRUE(daemon.EndsWithin(30s));
 }
 
+// A mount that cannot join waits for several heartbeat time-outs.
+void ShortenTimeout(const Path& target) {
+  MustExecute({"covey", "config", "set", target, "heartbeat_timeout", "1s"});
+}
+
 using FailureTest = ThreeNodeTest;
 
 TEST_F(FailureTest, AKilledClientLeavesNoTokenLockOrSpaceBehind) {
@@ -46,61 +51,81 @@ TEST_F(FailureTest, AKilledClientLeavesNoTokenLockOrSpaceBehind) {
   MUST(flock(File(c_ / "kept", O_RDONLY).fd(), LOCK_EX));
   EXPECT_TRUE(
       Eventually([&] { return FreeBytes(a_) + (8 * kMiB) > free_bytes; }));
-  EXPECT_THAT(StableNodesAt(a_), ElementsAre("a", "c"));
+  EXPECT_TRUE(Eventually(
+      [&] { return StableNodesAt(a_) == std::set<std::string>{"a", "c"}; }));
 
   Unmount(b_);
   EXPECT_TRUE(HasPattern(Mount("b") / "kept", 1, kMiB));
   EXPECT_TRUE(UnmountsClean());
 }
 
-TEST_F(FailureTest, WhenTheServerDiesMountsFailAndANewOneTakesOver) {
-  WriteFile(b_ / "file", "synced");
-  File file(b_ / "file", O_RDWR);
-  file.Sync();
-  ASSERT_EQ(file.ReadAt(0, 6), "synced");
-  Kill(Daemon("a"));
-
-  // The others' daemons live on, but have stopped their I/O.
-  const Path d = Mount("d");
-  EXPECT_EQ(ServerAt(d), "d");
-  EXPECT_EQ(ReadFile(d / "file"), "synced");
-  WriteFile(d / "file", "newer");
-  char byte = 0;
-  EXPECT_EQ(ErrnoAfter(pread(file.fd(), &byte, 1, 0)), EIO);
-  EXPECT_EQ(ErrnoAfter(pwrite(file.fd(), &byte, 1, 0)), EIO);
-  EXPECT_EQ(ErrnoAfter(fsync(file.fd())), EIO);
-  EXPECT_THAT(StatusAt(b_).at("warnings").dump(), HasSubstr("has stopped"));
-  EXPECT_THROW(file.Close(), std::system_error);
-
-  for (const Path& mount : {a_, b_, c_}) Unmount(mount);
-  EXPECT_EQ(ReadFile(Mount("b") / "file"), "newer");
+TEST_F(FailureTest, WhenTheServerDiesOpenFilesAndUnsyncedChangesGoOn) {
+  {
+    const File file(b_ / "file", O_RDWR | O_CREAT);
+    file.WriteAt(0, "unsynced");
+    Kill(Daemon("a"));
+    EXPECT_EQ(ReadFile(c_ / "file"), "unsynced");
+    EXPECT_EQ(ServerAt(c_), "b");
+    WriteFile(c_ / "file", "newer");
+    EXPECT_EQ(file.ReadAt(0, 9), "newer");
+    file.Sync();
+  }
+  Unmount(a_);
+  EXPECT_EQ(ReadFile(Mount("a") / "file"), "newer");
   EXPECT_TRUE(UnmountsClean());
 }
 
-TEST_F(FailureTest, AStoppedServerIsNotReplaced) {
+TEST_F(FailureTest, AStoppedServerOnALocalDiskIsKilledBeforeItIsReplaced) {
+  WriteFile(b_ / "file", "contents");
   Daemon("a").Signal(SIGSTOP);
-  const Outcome refused = Execute(MountCommand("d"));
-  Daemon("a").Signal(SIGCONT);
-  EXPECT_TRUE(Exits(1, refused));
-  EXPECT_THAT(refused.err, HasSubstr("cannot reach node 'a'"));
-  EXPECT_EQ(ServerAt(b_), "a");
+  EXPECT_EQ(ReadFile(c_ / "file"), "contents");
+  EXPECT_TRUE(Daemon("a").EndsWithin(0s));
+  EXPECT_EQ(ServerAt(b_), "b");
+  Unmount(a_);
   EXPECT_TRUE(UnmountsClean());
 }
 
-TEST_F(FailureTest, AServerThatIsToldToStopServesUntilTheOthersHaveLeft) {
-  WriteFile(a_ / "from a", "unsynced");
-  Daemon("a").Signal(SIGTERM);
-  ASSERT_TRUE(Eventually([&] { return !IsMounted(a_); }));
-  WriteFile(b_ / "from b", "later");
-  EXPECT_THAT(List(c_), ElementsAre("from a", "from b"));
+using LoneServerTest = ClusterTest;
 
-  Unmount(b_);
-  Unmount(c_);
+TEST_F(LoneServerTest, ToldToStopItServesUntilItsClientsHaveLeft) {
+  Format();
+  const Path a = Mount("a");
+  const Path b = Mount("b", "client_only");
+  WriteFile(a / "from a", "unsynced");
+  Daemon("a").Signal(SIGTERM);
+  ASSERT_TRUE(Eventually([&] { return !IsMounted(a); }));
+  WriteFile(b / "from b", "later");
+  SyncFilesystem(b);
+  EXPECT_THAT(List(b), ElementsAre("from a", "from b"));
+
+  Unmount(b);
   EXPECT_TRUE(Daemon("a").EndsWithin(30s));
   EXPECT_TRUE(Exits(0, Execute({"covey", "fsck", disk_})));
 }
 
+TEST_F(LoneServerTest, ItsClientsLoseNothingWhileItIsRestarted) {
+  Format();
+  const Path a = Mount("a");
+  const Path b = Mount("b", "client_only");
+  {
+    const File file(b / "file", O_RDWR | O_CREAT);
+    MUST(flock(file.fd(), LOCK_EX));
+    file.WriteAt(0, "unsynced");
+    Kill(Daemon("a"));
+    Unmount(a);
+    Mount("a");
+    EXPECT_EQ(ReadFile(a / "file"), "unsynced");
+    EXPECT_EQ(
+        ErrnoAfter(flock(File(a / "file", O_RDONLY).fd(), LOCK_EX | LOCK_NB)),
+        EWOULDBLOCK);
+    file.Sync();
+  }
+  Unmount(b);
+  EXPECT_TRUE(UnmountsClean());
+}
+
 TEST_F(FailureTest, MountNamesTheAddressOfALiveServerThatItCannotReach) {
+  ShortenTimeout(a_);
   Argv command = MountCommand("cut-off");
   command.insert(command.begin(), {"unshare", "--net", "sh", "-c",
                                    "ip link set lo up && exec \"$@\"", "sh"});
@@ -140,6 +165,7 @@ class OtherHostTest : public ClusterTest {
     Mount("outer", "", "other path");
     disk_ = MakeImage("outer/inner.img", 256 * kMiB);
     MustExecute({"covey", "mkfs", disk_});
+    ShortenTimeout(disk_);
   }
 
   ProcessHandle MountElsewhere(const std::string& node) {
