@@ -2,7 +2,7 @@
 file(GLOB sources CONFIGURE_DEPENDS harness/*.cc)
 add_library(covey_harness STATIC ${sources})
 covey_configure(covey_harness ${COVEY_TEST_PCH})
-target_link_libraries(covey_harness PUBLIC covey_testing)
+target_link_libraries(covey_harness PUBLIC covey_testing covey_disk)
 if(TARGET covey)
   add_dependencies(covey_harness covey)
 endif()

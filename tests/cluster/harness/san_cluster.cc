@@ -1,0 +1,215 @@
+#include "tests/cluster/harness/san_cluster.h"
+
+#include <sys/mount.h>
+
+#include <csignal>
+#include <nlohmann/json.hpp>
+
+#include "absl/strings/str_cat.h"
+#include "absl/strings/str_join.h"
+#include "disk/disk.h"
+
+namespace covey::testing {
+namespace {
+
+constexpr Duration kPatience = 40s;
+// Most conditions run a command, and should leave the nodes some CPU.
+constexpr Duration kPollInterval = 40ms;
+
+}  // namespace
+
+bool Throughout(Duration time, const std::function<bool()>& condition) {
+  const Instant end = std::chrono::steady_clock::now() + time;
+  while (condition()) {
+    if (std::chrono::steady_clock::now() > end) return true;
+    std::this_thread::sleep_for(kPollInterval);
+  }
+  return false;
+}
+
+void Await(const std::string& what, const std::function<bool()>& condition) {
+  if (Throughout(kPatience, [&] { return !condition(); })) {
+    throw std::runtime_error("waited in vain for " + what);
+  }
+}
+
+Names Without(Names names, const Names& unwanted) {
+  for (const std::string& name : unwanted) names.erase(name);
+  return names;
+}
+
+void SanClusterTest::TearDown() {
+  ClusterTest::TearDown();
+  target_.reset();
+}
+
+void SanClusterTest::FormatSan(const San& san) {
+  IscsiTarget::Options options = {.address = Network::kBridgeAddress};
+  for (int lun = 1; lun <= san.luns; ++lun) {
+    options.images.push_back(
+        MakeImage(absl::StrCat("lun", lun, ".img"), san.disk_bytes));
+  }
+  disk_ = target_.emplace(options).url();
+  MustExecute({"covey", "mkfs", disk_, "--name", "test"});
+  if (san.short_timeout) {
+    MustExecute({"covey", "config", "set", disk_, "heartbeat_timeout",
+                 absl::StrCat(kTimeout / 1ms, "ms")});
+  }
+}
+
+Path SanClusterTest::Boot(const std::string& node, const std::string& options) {
+  Prepare(node);
+  MustExecuteApart(MountOnHost(node, options, ""));
+  NoteDaemon(node);
+  return Scratch(node);
+}
+
+void SanClusterTest::BootInTurn(const std::vector<std::string>& nodes) {
+  for (const std::string& node : nodes) Boot(node);
+  AwaitMembers(running());
+}
+
+void SanClusterTest::BootTogether(const Names& nodes) {
+  const std::vector<std::string> list(nodes.begin(), nodes.end());
+  for (const std::string& node : list) Prepare(node);
+  InParallel(static_cast<int>(list.size()),
+             [&](int i) { MustExecuteApart(MountOnHost(list[i], "", "")); });
+  for (const std::string& node : list) NoteDaemon(node);
+}
+
+Outcome SanClusterTest::TryToMount(const std::string& node,
+                                   const std::string& options,
+                                   const std::string& folder) {
+  if (!running_.contains(node)) Prepare(node);
+  return ExecuteApart(MountOnHost(node, options, folder));
+}
+
+void SanClusterTest::Signal(const std::string& node, int signal) const {
+  running_.at(node).Signal(signal);
+}
+
+void SanClusterTest::Crash(const Names& nodes) {
+  // Stopped first, so that none sees another die.
+  for (const std::string& node : nodes) Signal(node, SIGSTOP);
+  for (const std::string& node : nodes) Signal(node, SIGKILL);
+  for (const std::string& node : nodes) AwaitExit(node);
+}
+
+void SanClusterTest::Shutdown(const std::string& node) {
+  MustExecuteApart({"umount", Scratch(node)});
+  AwaitExit(node);
+}
+
+void SanClusterTest::AwaitExit(const std::string& node) {
+  if (!running_.at(node).EndsWithin(kPatience)) {
+    throw std::runtime_error("the daemon of node " + node + " does not end");
+  }
+  running_.erase(node);
+}
+
+::testing::AssertionResult SanClusterTest::ShutsDownClean() {
+  for (const std::string& node : running()) Shutdown(node);
+  return Exits(0, ExecuteApart({"covey", "fsck", disk_}));
+}
+
+Names SanClusterTest::running() const {
+  Names names;
+  for (const auto& [node, daemon] : running_) names.insert(node);
+  return names;
+}
+
+Outcome SanClusterTest::Covey(const std::string& node, Argv arguments) const {
+  arguments.insert(arguments.begin(), "covey");
+  return ExecuteApart(network_.On(node, arguments));
+}
+
+Json SanClusterTest::StatusOn(const std::string& node) const {
+  return Json::parse(MustExecuteApart(
+      network_.On(node, {"covey", "status", Scratch(node), "--json"})));
+}
+
+Names SanClusterTest::StableOn(const std::string& node) const {
+  const Json status = StatusOn(node);
+  Names names;
+  for (const Json& member : status.at("nodes")) {
+    if (member.at("state") == "stable") names.emplace(member.at("name"));
+  }
+  return names;
+}
+
+std::string SanClusterTest::ServerOn(const std::string& node,
+                                     int filesystem) const {
+  const Json server =
+      StatusOn(node).at("filesystems").at(filesystem).at("server");
+  return server.is_null() ? "" : server.get<std::string>();
+}
+
+uint64_t SanClusterTest::GenerationOn(const std::string& node) const {
+  return StatusOn(node).at("generation");
+}
+
+std::string SanClusterTest::WarningsOn(const std::string& node) const {
+  return StatusOn(node).at("warnings").dump();
+}
+
+void SanClusterTest::AwaitMembers(const Names& nodes) const {
+  Json last;
+  // A node that has been excluded, and does not know it yet, is a generation
+  // behind.
+  const auto agree = [&] {
+    std::set<uint64_t> generations;
+    for (const std::string& node : nodes) {
+      last = StatusOn(node);
+      generations.insert(last.at("generation").get<uint64_t>());
+      Names stable;
+      for (const Json& member : last.at("nodes")) {
+        if (member.at("state") == "stable") stable.emplace(member.at("name"));
+        if (member.at("state") == "silent" &&
+            !nodes.contains(member.at("name")))
+          return false;
+      }
+      if (stable != nodes) return false;
+    }
+    return generations.size() == 1;
+  };
+  if (Throughout(kPatience, [&] { return !agree(); })) {
+    throw std::runtime_error(absl::StrCat(
+        "the members are not ", absl::StrJoin(nodes, ", "), ": ", last.dump()));
+  }
+}
+
+std::optional<std::multiset<uint32_t>> SanClusterTest::Registrants() const {
+  EventLoop loop;
+  const auto lun = disk::OpenDisk(loop, disk_, {.read_only = true}).value();
+  const disk::Reservations::State state =
+      loop.RunUntilDone(lun->reservations()->Read()).value();
+  if (!state.holder || !state.registrants_only) return std::nullopt;
+  std::multiset<uint32_t> numbers;
+  for (const uint64_t key : state.keys) numbers.insert(key & UINT32_MAX);
+  return numbers;
+}
+
+void SanClusterTest::Prepare(const std::string& node) {
+  network_.AddHost(node);
+  if (IsMounted(Scratch(node))) {
+    MUST(umount2(Scratch(node).c_str(), MNT_DETACH));
+  }
+}
+
+Argv SanClusterTest::MountOnHost(const std::string& node,
+                                 const std::string& options,
+                                 const std::string& folder) const {
+  return network_.On(node, MountCommand(node, options, folder));
+}
+
+void SanClusterTest::NoteDaemon(const std::string& node) {
+  const Json status = StatusOn(node);
+  for (const Json& member : status.at("nodes")) {
+    if (member.at("name") != node) continue;
+    running_.try_emplace(node, member.at("pid").get<pid_t>());
+    return;
+  }
+  throw std::runtime_error("node " + node + " is not in " + status.dump());
+}
+
+}  // namespace covey::testing
