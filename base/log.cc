@@ -8,6 +8,8 @@
 #include <array>
 #include <memory>
 
+#include "base/log_context.h"
+
 namespace covey {
 namespace {
 
@@ -25,6 +27,7 @@ struct Log {
   std::shared_ptr<spdlog::sinks::dist_sink_mt> sinks =
       std::make_shared<spdlog::sinks::dist_sink_mt>();
   spdlog::logger logger{"covey", sinks};
+  std::function<std::string()> context;
 };
 
 Log& TheLog() {
@@ -58,7 +61,14 @@ void SetLogLevel(LogLevel lowest) {
 }
 
 void LogLine(LogLevel level, std::string_view line) {
-  TheLog().logger.log(Translate(level), Printable(line));
+  Log& log = TheLog();
+  if (!log.logger.should_log(Translate(level))) return;
+  log.logger.log(Translate(level),
+                 (log.context ? log.context() : "") + Printable(line));
+}
+
+void SetLogContext(std::function<std::string()> describe) {
+  TheLog().context = std::move(describe);
 }
 
 std::string Printable(std::string_view text) {

@@ -59,6 +59,7 @@ class Incarnation final : private cms::World,
   std::vector<std::string> Warnings() const;
 
   Filesystems& filesystems() { return filesystems_; }
+  const Filesystems& filesystems() const { return filesystems_; }
   void OnClientAdded();
   void AskForRecovery() override { participant_.AskForRecovery(); }
   const corpse::Participant& participant() const { return participant_; }

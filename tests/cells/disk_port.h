@@ -1,0 +1,77 @@
+#pragma once
+
+#include <map>
+
+#include "base/shared_mutex.h"
+#include "fence/shared_disk.h"
+#include "tests/cells/disk_path.h"
+
+namespace covey::testing {
+
+// One host, which may have several nodes.
+struct Machine {
+  // Whether another process than `asker` has the lock of that slot. It outlasts
+  // its holder's writes.
+  bool IsLocked(const Target& target, uint32_t slot,
+                const Process& asker) const;
+
+  std::string name;
+  uint64_t number = 0;
+  uint64_t boots = 0;
+  std::vector<Process*> processes;  // By pid, since it last booted.
+  std::map<std::pair<const Target*, uint32_t>, const Process*> locks;
+};
+
+// A Target, as one process on `machine` sees it.
+class DiskPort final : public fence::SharedDisk, private disk::Reservations {
+ public:
+  DiskPort(Target& target, Machine& machine, Process& process)
+      : target_(target),
+        machine_(machine),
+        process_(process),
+        path_(target, process, machine.number),
+        scope_(process) {}
+
+  Target& target() const { return target_; }
+  DiskPath& path() { return path_; }
+
+  const std::string& name() const override { return target_.name(); }
+  disk::Reservations* reservations() override;
+  disk::Login* login() override;
+
+  Task<StatusOr<std::vector<disk::SlotRecord>>> ReadSlots() override;
+  Task<StatusOr<disk::SlotRecord>> ReadSlot(uint32_t slot) override;
+  Task<Status> WriteSlot(uint32_t slot, disk::SlotRecord record,
+                         bool durably) override;
+  Task<StatusOr<uint32_t>> ClaimSlot() override;
+  Status TakeSlot(uint32_t slot) override;
+
+  Task<StatusOr<disk::Roll>> PeekRoll() override;
+  Task<StatusOr<disk::Roll>> ReadRoll() override;
+  Task<StatusOr<disk::Roll>> UpdateRoll(
+      absl::AnyInvocable<void(disk::Roll&)> change) override;
+
+ private:
+  using Kind = DiskPath::Kind;
+
+  Task<StatusOr<State>> Read() override;
+  Task<Status> Register(uint64_t key) override;
+  Task<Status> Unregister(uint64_t key) override;
+  Task<Status> Reserve(uint64_t key) override;
+  Task<Status> Preempt(uint64_t key, uint64_t victim) override;
+  Task<Status> Drain() override;
+
+  Task<Status> WriteInTurn(uint32_t slot, disk::SlotRecord record);
+  Task<StatusOr<Target::Ballots>> ReadBallots();
+
+  Target& target_;
+  Machine& machine_;
+  Process& process_;
+  DiskPath path_;
+  disk::Roll last_seen_;
+  SharedMutex writing_;
+  SharedMutex updating_;
+  Scope scope_;
+};
+
+}  // namespace covey::testing
