@@ -23,8 +23,10 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 set(COVEY_CODE_FLAGS -std=c++20 -fPIE -pthread -gline-tables-only -fno-omit-frame-pointer)
 if(COVEY_SANITIZE)
   list(APPEND COVEY_CODE_FLAGS -O1 -fsanitize=${COVEY_SANITIZE} -fno-sanitize-recover=all)
-  # The fuzzers share these objects, and steer by their coverage.
-  list(APPEND COVEY_CODE_FLAGS -fsanitize=fuzzer-no-link)
+  if(COVEY_TESTS)
+    # The fuzzers share these objects, and steer by their coverage.
+    list(APPEND COVEY_CODE_FLAGS -fsanitize=fuzzer-no-link)
+  endif()
   add_link_options(-fsanitize=${COVEY_SANITIZE})
 else()
   list(APPEND COVEY_CODE_FLAGS -O2)

@@ -1,7 +1,5 @@
 if(COVEY_TESTS)
   foreach(folder support disk sim cells crash cluster fuzz)
-    if(EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/${folder}/CMakeLists.txt)
-      add_subdirectory(${folder})
-    endif()
+    add_subdirectory(${folder})
   endforeach()
 endif()

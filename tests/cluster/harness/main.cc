@@ -15,8 +15,12 @@ namespace covey::testing {
 namespace {
 
 int RunTests(const Path& scratch) {
+  const char* chosen = getenv("COVEY_PROGRAMS");
   const Path programs =
-      std::filesystem::canonical("/proc/self/exe").parent_path() / "../bin";
+      chosen != nullptr
+          ? chosen
+          : std::filesystem::canonical("/proc/self/exe").parent_path() /
+                "../bin";
   const std::string path = programs.string() + ":/usr/sbin:/usr/bin:/sbin:/bin";
   MUST(setenv("PATH", path.c_str(), /*replace=*/1));
   MUST(setenv("COVEY_RUN_DIR", (scratch / "run").c_str(), /*replace=*/1));
