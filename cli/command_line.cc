@@ -19,6 +19,9 @@ constexpr char kOptionsHelp[] = R"(Options for -o, separated by commas:
   node=NAME               this node's name (default: the host's)
   listen=ADDRESS[:PORT]   where other nodes reach it
   client_only             never be the metadata server
+  disk=DISK               where to look for another disk of the cluster
+  initiator=IQN           the name to log in to iSCSI targets with
+  version=TAG:LOWEST:HIGHEST   declare a version tag, to rehearse an upgrade
   fs=NAME                 the filesystem
   cache=SIZE              the daemon's memory for this mount (default: 256M)
   ro, noatime, nosuid, nodev, noexec, sync, _netdev, ...   as for mount(8))";
@@ -55,9 +58,10 @@ class CommandLine {
       return app_.exit(help);
     } catch (const CLI::Error& error) {
       const std::vector<std::string> unknown = app_.remaining(true);
-      const std::string what = unknown.empty()
-                                   ? error.what()
-                                   : "'" + unknown[0] + "' is not expected";
+      const std::string what =
+          unknown.empty()
+              ? error.what()
+              : "'" + disk::WithoutSecret(unknown[0]) + "' is not expected";
       return Fail(PosixError(EINVAL, what + "; see " + program_ + " --help"),
                   usage_code_);
     }
@@ -75,15 +79,120 @@ class CommandLine {
     DefineStatus(*app_.add_subcommand("status"));
     DefineTokens(*app_.add_subcommand("tokens"));
     DefineFsck(*app_.add_subcommand("fsck"));
-    CLI::App& fence = *app_.add_subcommand("fence", "Deal with failed nodes");
-    fence.require_subcommand(1);
-    DefineConfirmDown(*fence.add_subcommand("confirm-down"));
+    CLI::App& relocate =
+        Add(app_, "relocate", "Move a filesystem's metadata server to a node",
+            Relocate);
+    AddNode(relocate)->required();
+    AddFilesystem(relocate);
+    DefineConfig(AddGroup("config", "Read and change a cluster's settings"));
+    DefineNode(AddGroup("node", "List nodes, and take them out"));
+    DefineQuorum(AddGroup("quorum", "Choose which nodes go on after a split"));
+    DefineFence(AddGroup("fence", "Deal with failed nodes"));
+    CLI::App& disk = AddGroup("disk", "Look at a cluster's disks");
+    AddJson(Add(disk, "list", "List the disks", ListDisks));
+    AddJson(Add(disk, "keys", "List the keys that nodes have on each disk",
+                ListKeys));
+  }
+
+  void DefineConfig(CLI::App& group) {
+    constexpr char kKeys[] = "heartbeat_timeout or servers";
+    CLI::App& get = Add(group, "get", "Show one setting, or all", GetConfig);
+    get.add_option("KEY", arguments_.key, kKeys);
+    AddFilesystem(get);
+    AddJson(get);
+    CLI::App& set = Add(group, "set", "Change a setting", SetConfig);
+    set.add_option("KEY", arguments_.key, kKeys)->required();
+    set.add_option("VALUE", arguments_.value,
+                   "As 5s, or as a,b ('' for any node)")
+        ->required();
+    AddFilesystem(set);
+  }
+
+  void DefineNode(CLI::App& group) {
+    CLI::App& list = Add(group, "list", "List the nodes", ListNodes);
+    AddNode(list);
+    AddJson(list);
+    AddNode(Add(group, "withdraw",
+                "Make a node hand over its work, unmount and leave",
+                WithdrawNode))
+        ->description("By default, that of the mount point");
+    AddNode(Add(group, "remove",
+                "Forget a node that is gone for good, and its vote",
+                RemoveNode))
+        ->required();
+  }
+
+  void DefineQuorum(CLI::App& group) {
+    AddJson(Add(group, "show", "Show the votes", ShowQuorum));
+    CLI::App& add = Add(group, "add", "Add a quorum device", AddToQuorum);
+    add.add_option("DEVICE", arguments_.devices,
+                   "A disk, or an odd number that are won by majority")
+        ->required();
+    add.add_option("--nodes", arguments_.nodes,
+                   "Those attached to it, as a,b (default: all)");
+    add.add_flag("--replace", arguments_.replace, "Drop the present devices");
+    add.add_flag("--force", arguments_.force, "Destroy what the disks hold");
+    add.add_option("--secret-file", arguments_.secret_file, "For an arbiter");
+    Add(group, "remove", "Drop quorum devices", RemoveFromQuorum)
+        .add_option("DEVICE", arguments_.devices, "Any disk of each")
+        ->required();
+
+    CLI::App& analyze =
+        Add(group, "analyze", "Show which failures a cluster survives",
+            AnalyzeQuorum);
+    CLI::Option* target = analyze.get_option("TARGET")->required(false);
+    CLI::Option* nodes =
+        analyze
+            .add_option("--nodes", arguments_.nodes,
+                        "The nodes of an imagined cluster, as 1,2,3")
+            ->excludes(target);
+    analyze
+        .add_option("--device", arguments_.devices,
+                    "One of its devices and the nodes attached, as A=1,2")
+        ->allow_extra_args(false)
+        ->needs(nodes);
+    AddJson(analyze);
+  }
+
+  void DefineFence(CLI::App& group) {
+    constexpr char kKinds[] = "reservation, process, lease or manual";
+    AddJson(Add(group, "show",
+                "Show the mechanisms, in the order that they are tried",
+                ShowFencing));
+    AddJson(Add(group, "test",
+                "Check that fencing would work, and fence nobody",
+                TestFencing));
+    CLI::App& add = Add(group, "add", "Add a mechanism", AddFencing);
+    add.add_option("MECHANISM", arguments_.mechanism, kKinds)->required();
+    add.add_option("SETTING", arguments_.settings,
+                   "KEY=VALUE, if it takes any");
+    add.add_option("--node", arguments_.node,
+                   "The one node that it is for, if it takes one");
+    Add(group, "remove", "Drop mechanisms", RemoveFencing)
+        .add_option("MECHANISM", arguments_.mechanisms, kKinds)
+        ->required();
+    Add(group, "order", "Choose the mechanisms to try first", OrderFencing)
+        .add_option("MECHANISM", arguments_.mechanisms, kKinds)
+        ->required();
+    AddNode(Add(group, "node", "Evict and fence a node now", FenceNode))
+        ->required();
+    AddNode(Add(group, "confirm-down",
+                "Say that a silent node's host is off, so that others go on",
+                ConfirmDown))
+        ->required();
   }
 
   void DefineMkfs(CLI::App& app) {
-    Define(app, "Make a new cluster with one filesystem", "DISK",
-           [this] { return Mkfs(arguments_); });
-    app.add_option("--name", arguments_.name, "Of both")->capture_default_str();
+    Define(app, "Make a filesystem, and a new cluster unless one is named",
+           "DISK", [this] { return Mkfs(arguments_); });
+    app.add_option("--name", arguments_.name,
+                   "Of the filesystem, and of a new cluster")
+        ->capture_default_str();
+    app.add_option("--cluster", arguments_.cluster,
+                   "A mount point or a disk of the cluster to add it to")
+        ->check([](const std::string& target) {
+          return target.empty() ? "it is empty" : "";
+        });
     app.add_option("--reserve", arguments_.reserve, "Space to leave unassigned")
         ->capture_default_str();
     app.add_flag("--force", arguments_.force, "Destroy what the disk holds");
@@ -156,12 +265,20 @@ class CommandLine {
     });
   }
 
-  void DefineConfirmDown(CLI::App& app) {
-    Define(app, "Say that a silent node's host is off, so that others go on",
-           "TARGET", [this] { return ConfirmDown(arguments_); });
-    app.add_option("NODE", arguments_.node)->required();
+  CLI::App& AddGroup(const char* name, const char* description) {
+    return *app_.add_subcommand(name, description)->require_subcommand(1);
   }
-
+  // A command on a mount point or a disk.
+  CLI::App& Add(CLI::App& parent, const char* name, const char* description,
+                int (*command)(const Arguments&)) {
+    CLI::App& app = *parent.add_subcommand(name);
+    Define(app, description, "TARGET",
+           [this, command] { return command(arguments_); });
+    return app;
+  }
+  CLI::Option* AddNode(CLI::App& app) {
+    return app.add_option("NODE", arguments_.node);
+  }
   void Define(CLI::App& app, const char* description, const char* target,
               std::function<int()> command) {
     app.description(description);
@@ -193,6 +310,10 @@ class CommandLine {
 int Fail(const Status& error, int exit_code) {
   std::cerr << "covey: " << Printable(MessageOf(error)) << '\n';
   return exit_code;
+}
+
+void Warn(const std::string& warning) {
+  std::cerr << "covey: warning: " << Printable(warning) << '\n';
 }
 
 int Run(std::vector<std::string> words) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <string>
+#include <vector>
 
 #include "base/status.h"
 
@@ -19,6 +20,16 @@ struct Arguments {
   std::string name = "covey";
   std::string filesystem;
   std::string reserve = "5%";
+  std::string cluster;
+  std::string key;
+  std::string value;
+  std::string nodes;  // With commas between them.
+  std::string mechanism;
+  std::string secret_file;
+  std::vector<std::string> devices;
+  std::vector<std::string> mechanisms;
+  std::vector<std::string> settings;
+  bool replace = false;
   bool force = false;
   bool repair = false;
   bool json = false;
@@ -27,6 +38,7 @@ struct Arguments {
 
 // Prints one line on standard error, and returns `exit_code`.
 int Fail(const Status& error, int exit_code = kFailure);
+void Warn(const std::string& warning);
 
 int Mkfs(const Arguments& arguments);
 // With the exit codes of fsck(8).
@@ -36,9 +48,32 @@ int Fsck(const Arguments& arguments);
 // A mount that is there already is no failure to mount(8), which cannot tell.
 int Mount(const Arguments& arguments, bool may_exist);
 int Serve(const Arguments& arguments);
-int ConfirmDown(const Arguments& arguments);
 
 int ShowStatus(const Arguments& arguments);
 int ShowTokens(const Arguments& arguments);
+int Relocate(const Arguments& arguments);
+
+int GetConfig(const Arguments& arguments);
+int SetConfig(const Arguments& arguments);
+
+int ListNodes(const Arguments& arguments);
+int WithdrawNode(const Arguments& arguments);
+int RemoveNode(const Arguments& arguments);
+
+int ShowQuorum(const Arguments& arguments);
+int AddToQuorum(const Arguments& arguments);
+int RemoveFromQuorum(const Arguments& arguments);
+int AnalyzeQuorum(const Arguments& arguments);
+
+int ShowFencing(const Arguments& arguments);
+int TestFencing(const Arguments& arguments);
+int AddFencing(const Arguments& arguments);
+int RemoveFencing(const Arguments& arguments);
+int OrderFencing(const Arguments& arguments);
+int FenceNode(const Arguments& arguments);
+int ConfirmDown(const Arguments& arguments);
+
+int ListDisks(const Arguments& arguments);
+int ListKeys(const Arguments& arguments);
 
 }  // namespace covey::cli

@@ -2,10 +2,9 @@
 #include "absl/strings/str_format.h"
 #include "base/log.h"
 #include "base/units.h"
-#include "cli/commands.h"
-#include "cli/json.h"
-#include "offline/mkfs.h"
-#include "offline/open_disk.h"
+#include "cli/report.h"
+#include "disk/registry.h"
+#include "node/configure.h"
 #include "offline/with_store.h"
 #include "rpc/authority.h"
 #include "volume/open_volume.h"
@@ -30,23 +29,75 @@ StatusOr<offline::MkfsOptions> OptionsFrom(const Arguments& arguments) {
   return options;
 }
 
+void SetFormatter(EventLoop& loop, offline::MkfsOptions& options) {
+  options.format = [&loop](volume::Volume& volume) {
+    return offline::FormatVolume(loop, volume);
+  };
+}
+
+StatusOr<offline::MkfsResult> MakeCluster(offline::MkfsOptions options) {
+  ASSIGN_OR_RETURN(const rpc::Authority authority,
+                   rpc::MakeAuthority(options.name));
+  options.authority_certificate_pem = authority.certificate_pem;
+  options.authority_key_pem = authority.private_key_pem;
+  EventLoop loop;
+  SetFormatter(loop, options);
+  if (options.force) {
+    RETURN_IF_ERROR(
+        loop.RunUntilDone(node::CheckClusterIsIdle(loop, {options.path})));
+  }
+  return loop.RunUntilDone(offline::Mkfs(loop, options));
+}
+
+StatusOr<offline::MkfsResult> AddToCluster(const std::string& target,
+                                           offline::MkfsOptions options) {
+  ASSIGN_OR_RETURN(const auto remote, node::Remote::Open(target));
+  SetFormatter(remote->loop(), options);
+  return node::AddFilesystemDisk(*remote, options);
+}
+
+// Adds a line to `damage` for each fault in what lies outside the slices.
+Task<Status> CheckDisk(Runtime runtime, node::RealSite& site,
+                       offline::OpenedDisk& disk, bool repair,
+                       std::vector<std::string>& damage) {
+  CO_ASSIGN_OR_RETURN(const std::vector<std::string> ballots,
+                      co_await disk.CheckBallots(runtime, repair));
+  damage.insert(damage.end(), ballots.begin(), ballots.end());
+  for (std::string& line : disk.Damage()) damage.push_back(std::move(line));
+  if (!repair) co_return OkStatus();
+  if (&disk != &site.first_disk() &&
+      std::exchange(disk.registry_copy_damaged, false)) {
+    CO_RETURN_IF_ERROR(
+        co_await disk::CopyRegistry(*disk.area, disk.label, site.registry()));
+  }
+  co_return co_await disk.Repair();
+}
+
 Task<StatusOr<offline::FsckReport>> Check(EventLoop& loop,
                                           const Arguments& arguments) {
   using offline::Access;
   const bool repair = arguments.repair;
-  CO_ASSIGN_OR_RETURN(offline::OpenedDisk disk,
-                      co_await offline::OpenFormattedDisk(
-                          loop, arguments.target,
+  CO_ASSIGN_OR_RETURN(const std::unique_ptr<node::RealSite> site,
+                      co_await node::RealSite::Open(
+                          loop, {arguments.target},
                           repair ? Access::kExclusive : Access::kCheck));
+  const auto named = site->NamedFilesystems();
+  const bool implied = arguments.filesystem.empty() && named.size() == 1;
   CO_ASSIGN_OR_RETURN(
       const auto filesystem,
-      volume::FindFilesystem(disk.registry, arguments.filesystem));
-  CO_ASSIGN_OR_RETURN(std::vector<std::string> damage,
-                      co_await disk.CheckBallots(loop.runtime(), repair));
-  for (std::string& line : disk.Damage()) damage.push_back(std::move(line));
-  if (repair) CO_RETURN_IF_ERROR(co_await disk.Repair());
+      volume::FindFilesystem(site->registry(),
+                             implied ? named[0].name() : arguments.filesystem));
+  std::vector<std::string> damage;
+  CO_RETURN_IF_ERROR(co_await CheckDisk(loop.runtime(), *site,
+                                        site->first_disk(), repair, damage));
+  if (&site->named_disk() != &site->first_disk()) {
+    CO_RETURN_IF_ERROR(co_await CheckDisk(loop.runtime(), *site,
+                                          site->named_disk(), repair, damage));
+  }
 
-  CO_ASSIGN_OR_RETURN(const auto volume, disk.OpenVolume(filesystem));
+  CO_ASSIGN_OR_RETURN(
+      volume::Volume * volume,
+      co_await site->OpenVolume(site->registry(), filesystem.id()));
   CO_ASSIGN_OR_RETURN(offline::FsckReport report,
                       co_await offline::CheckVolume(loop, *volume, repair));
   if (report.problems.empty()) report.mended = repair && !damage.empty();
@@ -93,17 +144,11 @@ void PrintText(const offline::FsckReport& report, const Arguments& arguments) {
 }  // namespace
 
 int Mkfs(const Arguments& arguments) {
-  StatusOr<offline::MkfsOptions> options = OptionsFrom(arguments);
+  const StatusOr<offline::MkfsOptions> options = OptionsFrom(arguments);
   if (!options.ok()) return Fail(options.status(), kWrongUsage);
-  const StatusOr<rpc::Authority> authority = rpc::MakeAuthority(options->name);
-  if (!authority.ok()) return Fail(authority.status());
-  options->authority_certificate_pem = authority->certificate_pem;
-  options->authority_key_pem = authority->private_key_pem;
-  EventLoop loop;
-  options->format = [&loop](volume::Volume& volume) {
-    return offline::FormatVolume(loop, volume);
-  };
-  const auto made = loop.RunUntilDone(offline::Mkfs(loop, *options));
+  const auto made = arguments.cluster.empty()
+                        ? MakeCluster(*options)
+                        : AddToCluster(arguments.cluster, *options);
   if (!made.ok()) return Fail(made.status());
 
   if (arguments.json) {

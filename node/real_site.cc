@@ -87,11 +87,11 @@ RealSite::~RealSite() {
   }
 }
 
-std::vector<Registry::Filesystem> RealSite::NamedFilesystems() {
+std::vector<Registry::Filesystem> RealSite::FilesystemsOn(
+    const std::string& disk_uuid) {
   std::vector<Registry::Filesystem> found;
   for (const Registry::Filesystem& filesystem : registry().filesystems()) {
-    if (std::ranges::count(SlicesOf(registry(), filesystem),
-                           named_->opened().label.disk_uuid(),
+    if (std::ranges::count(SlicesOf(registry(), filesystem), disk_uuid,
                            &Registry::Slice::disk_uuid) > 0) {
       found.push_back(filesystem);
     }

@@ -29,8 +29,12 @@ class RealSite final : public Site {
 
   // As it was when the disks were opened.
   const disk::Registry& registry() { return home_->opened().registry; }
-  // The filesystems that lie on the disk which was named.
-  std::vector<disk::Registry::Filesystem> NamedFilesystems();
+  std::vector<disk::Registry::Filesystem> FilesystemsOn(
+      const std::string& disk_uuid);
+  // Those that lie on the disk which was named.
+  std::vector<disk::Registry::Filesystem> NamedFilesystems() {
+    return FilesystemsOn(named_disk().label.disk_uuid());
+  }
   offline::OpenedDisk& first_disk() { return home_->opened(); }
   offline::OpenedDisk& named_disk() { return named_->opened(); }
   disk::IoCounters counters() const;

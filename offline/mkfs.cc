@@ -27,7 +27,6 @@ constexpr size_t kLongestName = 36;  // What a GPT holds.
 constexpr uint64_t kSmallestVolumeBytes = 128 * kMiB;
 // RAID and ZFS keep signatures this near the end of what they use.
 constexpr uint64_t kTailWipeBytes = 2 * kMiB;
-constexpr uint32_t kFirstId = 1;
 
 struct Plan {
   Range area;
@@ -60,55 +59,51 @@ StatusOr<uint64_t> VolumeBytes(const MkfsOptions& options, uint64_t disk_bytes,
   return RoundDown(data_bytes - reserve_bytes, volume::kSliceAlignmentBytes);
 }
 
-Registry NewRegistry(const MkfsOptions& options, const disk::Label& label,
-                     uint64_t volume_bytes) {
+uint32_t NextId(const auto& entries) {
+  uint32_t highest = 0;
+  for (const auto& entry : entries) highest = std::max(highest, entry.id());
+  return highest + 1;
+}
+
+Registry NewRegistry(Random& random, const MkfsOptions& options) {
   Registry registry;
-  registry.set_cluster_uuid(label.cluster_uuid());
+  registry.set_generation(1);
+  registry.set_cluster_uuid(disk::NewUuid(random));
   registry.set_cluster_name(options.name);
   Registry::Authority& authority = *registry.mutable_authority();
   authority.set_certificate_pem(options.authority_certificate_pem);
   authority.set_key_pem(options.authority_key_pem);
-  Registry::Disk& member = *registry.add_disks();
-  member.set_uuid(label.disk_uuid());
-  std::error_code no_hint;
-  member.set_last_path(
-      disk::IsUrl(options.path)
-          ? disk::WithoutSecret(options.path)
-          : std::filesystem::absolute(options.path, no_hint).string());
-  Registry::Slice& slice = *registry.add_slices();
-  slice.set_id(kFirstId);
-  slice.set_disk_uuid(label.disk_uuid());
-  slice.set_offset_bytes(label.data_offset_bytes());
-  slice.set_length_bytes(volume_bytes);
-  Registry::Volume& volume = *registry.add_volumes();
-  volume.set_id(kFirstId);
-  volume.mutable_layout()->set_slice_id(slice.id());
-  Registry::Filesystem& filesystem = *registry.add_filesystems();
-  filesystem.set_id(kFirstId);
-  filesystem.set_name(options.name);
-  filesystem.set_volume_id(volume.id());
   return registry;
 }
 
-StatusOr<Plan> MakePlan(Random& random, const Disk& disk,
+StatusOr<Plan> MakePlan(Random& random, Disk& disk,
                         const MkfsOptions& options) {
   const uint64_t disk_bytes = disk.size_bytes();
-  if (disk_bytes < kSmallestDiskBytes) {
+  const uint64_t least_bytes =
+      options.format ? kSmallestDiskBytes : kSmallestQuorumDiskBytes;
+  if (disk_bytes < least_bytes) {
     return PosixError(
         ENOSPC, absl::StrFormat("is too small: it has %d MiB, and Covey needs "
                                 "at least %d MiB",
-                                disk_bytes / kMiB, kSmallestDiskBytes / kMiB));
+                                disk_bytes / kMiB, least_bytes / kMiB));
+  }
+  if (options.needs_reservations && disk.reservations() == nullptr) {
+    return PosixError(ENOTSUP,
+                      "has no reservations, and the cluster fences by them");
   }
   Plan plan;
   MkfsResult& result = plan.result;
   result.partitioned = !disk.info().is_partition;
   plan.area = result.partitioned ? PartitionFor(disk_bytes)
                                  : Range{0, RoundDown(disk_bytes, kBlockBytes)};
-  result.label = disk::NewLabel(plan.area.length(), disk::NewUuid(random),
-                                disk::NewUuid(random), disk.info().device_id);
+  result.registry =
+      options.cluster ? *options.cluster : NewRegistry(random, options);
+  result.label =
+      disk::NewLabel(plan.area.length(), result.registry.cluster_uuid(),
+                     disk::NewUuid(random), disk.info().device_id);
+  if (!options.format) return plan;
   ASSIGN_OR_RETURN(result.volume_bytes,
                    VolumeBytes(options, disk_bytes, result.label.data_bytes()));
-  result.registry = NewRegistry(options, result.label, result.volume_bytes);
   return plan;
 }
 
@@ -176,14 +171,17 @@ Task<Status> Build(Disk& disk, Plan& plan, const MkfsOptions& options) {
     CO_RETURN_IF_ERROR(co_await WriteGpt(disk, options.name));
   }
   disk::Window area(disk, plan.area);
-  const volume::MemberDisk members[] = {{result.label, area}};
-  CO_ASSIGN_OR_RETURN(const auto volume,
-                      volume::OpenVolume(result.registry, kFirstId, members));
-  CO_RETURN_IF_ERROR(co_await options.format(*volume));
+  if (options.format) {
+    const volume::MemberDisk members[] = {{result.label, area}};
+    const uint32_t volume_id = result.registry.volumes().rbegin()->id();
+    CO_ASSIGN_OR_RETURN(
+        const auto volume,
+        volume::OpenVolume(result.registry, volume_id, members));
+    CO_RETURN_IF_ERROR(co_await options.format(*volume));
+  }
   // This flushes, so the label follows everything else onto the media.
-  CO_ASSIGN_OR_RETURN(
-      result.registry,
-      co_await disk::WriteRegistry(area, result.label, result.registry));
+  CO_RETURN_IF_ERROR(
+      co_await disk::CopyRegistry(area, result.label, result.registry));
   co_return co_await disk::WriteLabel(area, result.label);
 }
 
@@ -204,6 +202,39 @@ Status CheckName(std::string_view name) {
                       Printable(name), kLongestName));
 }
 
+std::string PathHint(const std::string& path) {
+  if (disk::IsUrl(path)) return disk::WithoutSecret(path);
+  std::error_code no_hint;
+  return std::filesystem::absolute(path, no_hint).string();
+}
+
+Status AddFilesystem(Registry& registry, const MkfsOptions& options,
+                     const MkfsResult& made) {
+  if (std::ranges::count(registry.filesystems(), options.name,
+                         &Registry::Filesystem::name) > 0) {
+    return PosixError(EEXIST,
+                      absl::StrFormat("the cluster has a filesystem '%s' "
+                                      "already; choose another with --name",
+                                      options.name));
+  }
+  Registry::Disk& member = *registry.add_disks();
+  member.set_uuid(made.label.disk_uuid());
+  member.set_last_path(PathHint(options.path));
+  Registry::Slice& slice = *registry.add_slices();
+  slice.set_id(NextId(registry.slices()));
+  slice.set_disk_uuid(member.uuid());
+  slice.set_offset_bytes(made.label.data_offset_bytes());
+  slice.set_length_bytes(made.volume_bytes);
+  Registry::Volume& volume = *registry.add_volumes();
+  volume.set_id(NextId(registry.volumes()));
+  volume.mutable_layout()->set_slice_id(slice.id());
+  Registry::Filesystem& filesystem = *registry.add_filesystems();
+  filesystem.set_id(NextId(registry.filesystems()));
+  filesystem.set_name(options.name);
+  filesystem.set_volume_id(volume.id());
+  return OkStatus();
+}
+
 Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options) {
   const std::string& path = options.path;
   CO_RETURN_IF_ERROR(CheckName(options.name));
@@ -213,6 +244,10 @@ Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options) {
                      {.refuse_if_held = true, .initiator = options.initiator}));
   StatusOr<Plan> plan = MakePlan(loop, *disk, options);
   CO_RETURN_IF_ERROR(disk::AboutDisk(path, plan.status()));
+  if (options.format) {
+    CO_RETURN_IF_ERROR(
+        AddFilesystem(plan->result.registry, options, plan->result));
+  }
   const StatusOr<Offsets> labelled =
       co_await CheckMayDestroy(loop.runtime(), *disk, options.force);
   CO_RETURN_IF_ERROR(disk::AboutDisk(path, labelled.status()));

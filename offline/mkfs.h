@@ -1,7 +1,9 @@
-// Makes a new cluster with one filesystem on one disk.
+// Formats a disk: as a new cluster with one filesystem, or for a cluster that
+// exists.
 #pragma once
 
 #include <functional>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <variant>
@@ -14,6 +16,7 @@
 namespace covey::offline {
 
 constexpr uint64_t kSmallestDiskBytes = 256 * kMiB;
+constexpr uint64_t kSmallestQuorumDiskBytes = 32 * kMiB;
 
 struct Percent {
   double value = 0;
@@ -22,7 +25,7 @@ struct Percent {
 struct MkfsOptions {
   std::string path;
   std::string initiator;  // See disk::DiskOptions.
-  // Of the cluster, the filesystem and the partition.
+  // Of the filesystem, the partition and a new cluster.
   std::string name = "covey";
   // Left unassigned: bytes, or a share of the disk.
   std::variant<uint64_t, Percent> reserve = Percent{5};
@@ -31,7 +34,12 @@ struct MkfsOptions {
   std::string authority_certificate_pem;
   std::string authority_key_pem;
   // Writes an empty filesystem, on the loop. The volume may hold old data.
+  // Without it the disk gets no volume, and can only be a quorum device.
   std::function<Task<Status>(volume::Volume&)> format;
+  // The cluster that the disk is for, if it exists. The disk gets a copy, and
+  // telling the cluster is up to the caller.
+  std::optional<disk::Registry> cluster;
+  bool needs_reservations = false;
 };
 
 struct MkfsResult {
@@ -43,6 +51,14 @@ struct MkfsResult {
 
 // Fails with EINVAL unless `name` can name a cluster or a filesystem.
 Status CheckName(std::string_view name);
+
+// What a registry keeps of a disk's path. It has no secret.
+std::string PathHint(const std::string& path);
+
+// Lists the disk that Mkfs has `made`, and its slice, volume and filesystem.
+// Fails with EEXIST if the name is taken.
+Status AddFilesystem(disk::Registry& registry, const MkfsOptions& options,
+                     const MkfsResult& made);
 
 // A refusal is one line, and changes nothing. After a later failure or a crash
 // the disk has no label.

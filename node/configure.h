@@ -1,0 +1,42 @@
+// Changes a cluster's configuration: through its leader, or on its disks if no
+// member is alive.
+#pragma once
+
+#include <functional>
+
+#include "node/remote.h"
+#include "node/settings.h"
+#include "offline/mkfs.h"
+
+namespace covey::node {
+
+struct Configuration {
+  disk::Registry registry;
+  Names voters;
+  bool reservable = false;  // Whether the first disk has reservations.
+};
+
+// `edit` changes the registry. It is called again if another change came first.
+Status Configure(Remote& remote,
+                 const std::function<Status(Configuration&)>& edit);
+
+struct NewQuorumDevice {
+  std::vector<std::string> paths;
+  Names nodes;  // None means all.
+  bool replace = false;
+  bool force = false;
+};
+// Labels those of the disks that the cluster has not labelled before.
+Status AddQuorumDisks(Remote& remote, const NewQuorumDevice& device);
+// A disk that cannot be read goes by its path.
+Status RemoveQuorumDisks(Remote& remote, const std::vector<std::string>& paths);
+
+// Makes a filesystem on a new disk of the cluster.
+StatusOr<offline::MkfsResult> AddFilesystemDisk(Remote& remote,
+                                                offline::MkfsOptions options);
+
+// Fails with EBUSY if a running cluster uses the disk, and has its heartbeats
+// on another one, where offline::Mkfs does not look.
+Task<Status> CheckClusterIsIdle(EventLoop& loop, RealSite::Paths paths);
+
+}  // namespace covey::node

@@ -1,0 +1,52 @@
+// Edits of a cluster's configuration. None does I/O, and after an error the
+// registry is of no further use.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "base/runtime.h"
+#include "base/status.h"
+#include "proto/disk.pb.h"
+
+namespace covey::node {
+
+using Names = std::vector<std::string>;
+
+constexpr char kTimeoutKey[] = "heartbeat_timeout";
+constexpr char kServersKey[] = "servers";
+
+// Within the bounds that a cluster can work with.
+StatusOr<Duration> ParseHeartbeatTimeout(const std::string& text);
+// "a,b,c" with no name twice, or "" for none.
+StatusOr<Names> ParseNodeNames(const std::string& text);
+
+// Refuses a list that has none of `voters`, unless there are none.
+Status SetServers(disk::Registry& registry, uint32_t filesystem,
+                  const Names& servers, const Names& voters);
+
+// Both refuse what breaks the rules on votes for `voters`.
+Status AddQuorumDevice(disk::Registry& registry,
+                       const disk::Registry::QuorumDevice& device, bool replace,
+                       const Names& voters);
+// Drops each device that has one of `disks`, which go by UUID or else by path.
+Status RemoveQuorumDevices(disk::Registry& registry,
+                           const std::vector<disk::Registry::Disk>& disks,
+                           const Names& voters);
+// Whether the cluster has that disk, for data or as a quorum device.
+bool UsesDisk(const disk::Registry& registry, const std::string& uuid);
+
+// Fails unless this release has that kind, and it takes what is given.
+Status CheckMechanism(const std::string& kind, const std::string& node = {},
+                      const Names& settings = {});
+// For these three `reservable` is whether the first disk has reservations.
+// A new mechanism goes before those that give weaker proof.
+Status AddMechanism(disk::Registry& registry, bool reservable,
+                    const std::string& kind);
+Status RemoveMechanisms(disk::Registry& registry, bool reservable,
+                        const Names& kinds);
+// `kinds` come first, and the others follow as they were.
+Status OrderMechanisms(disk::Registry& registry, bool reservable,
+                       const Names& kinds);
+
+}  // namespace covey::node
