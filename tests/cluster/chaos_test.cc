@@ -47,8 +47,8 @@ class ChaosTest : public SanClusterTest {
     const Fault fault = deck_.back();
     deck_.pop_back();
     (this->*fault)();
-    AwaitMembers(all_);
     history_->AwaitRecovery();
+    AwaitMembers(all_);
   }
 
   const Names all_ = {"a", "b", "c", "d", "e"};
@@ -82,8 +82,8 @@ class ChaosTest : public SanClusterTest {
   }
 
   void AwaitSurvivors(const Names& victims) {
-    AwaitMembers(Without(all_, victims));
     history_->AwaitProgress(Without(all_, victims));
+    AwaitMembers(Without(all_, victims));
   }
 
   // Sometimes they are back before the others have recovered.
@@ -146,6 +146,7 @@ class ChaosTest : public SanClusterTest {
     Signal(victim, SIGSTOP);
     Linger(kTimeout * 3 / 2);
     Signal(victim, SIGCONT);
+    AwaitMembers(all_);
   }
 
   void Partition() {

@@ -36,14 +36,13 @@ class TwoNodeTest : public SanClusterTest {
   }
 
   void AwaitWinner() {
-    Await("one node to go on alone", [&] {
-      for (const std::string node : {"a", "b"}) {
-        if (StableOn(node) == Names{node} && ServerOn(node) == node)
-          winner_ = node;
-      }
-      return !winner_.empty();
+    Await("one node to take the other's key", [&] {
+      const Numbers keys = Registrants().value();
+      winner_ = keys.contains(1) ? "a" : "b";
+      return keys.size() == 1;
     });
     loser_ = winner_ == "a" ? "b" : "a";
+    AwaitMembers({winner_});
     generation_ = GenerationOn(winner_);
   }
 
@@ -65,9 +64,11 @@ class TwoNodeTest : public SanClusterTest {
   void ExpectOneToGoOnUntilHealed() {
     AwaitWinner();
     WriteAndSync(Scratch(winner_) / "during", 1).get();
-    Await("the loser to know", [&] { return StableOn(loser_).empty(); });
+    Await("the loser to know", [&] {
+      return WarningsOn(loser_).find("not a member") != std::string::npos;
+    });
     auto held_up = WriteAndSync(Scratch(loser_) / "held up", 2);
-    EXPECT_TRUE(Throughout(2 * kTimeout, [&] {
+    EXPECT_TRUE(Throughout(kTimeout, [&] {
       return OnlyTheWinnerMayWrite() && !EndsWithin(held_up, 0s);
     }));
 

@@ -21,7 +21,7 @@ UniqueFd MemoryFile(const std::string& contents = "") {
 }
 
 std::string ContentsOf(const UniqueFd& fd) {
-  return ReadFile("/proc/self/fd/" + std::to_string(fd.get()));
+  return ReadFile("/proc/thread-self/fd/" + std::to_string(fd.get()));
 }
 
 }  // namespace

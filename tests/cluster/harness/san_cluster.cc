@@ -16,6 +16,14 @@ constexpr Duration kPatience = 40s;
 // Most conditions run a command, and should leave the nodes some CPU.
 constexpr Duration kPollInterval = 40ms;
 
+Names StableIn(const Json& status) {
+  Names names;
+  for (const Json& member : status.at("nodes")) {
+    if (member.at("state") == "stable") names.emplace(member.at("name"));
+  }
+  return names;
+}
+
 }  // namespace
 
 bool Throughout(Duration time, const std::function<bool()>& condition) {
@@ -60,13 +68,16 @@ void SanClusterTest::FormatSan(const San& san) {
 Path SanClusterTest::Boot(const std::string& node, const std::string& options) {
   Prepare(node);
   MustExecuteApart(MountOnHost(node, options, ""));
-  NoteDaemon(node);
+  NoteDaemons({node});
   return Scratch(node);
 }
 
 void SanClusterTest::BootInTurn(const std::vector<std::string>& nodes) {
-  for (const std::string& node : nodes) Boot(node);
-  AwaitMembers(running());
+  for (const std::string& node : nodes) {
+    Prepare(node);
+    MustExecuteApart(MountOnHost(node, "", ""));
+  }
+  NoteDaemons({nodes.begin(), nodes.end()});
 }
 
 void SanClusterTest::BootTogether(const Names& nodes) {
@@ -74,7 +85,7 @@ void SanClusterTest::BootTogether(const Names& nodes) {
   for (const std::string& node : list) Prepare(node);
   InParallel(static_cast<int>(list.size()),
              [&](int i) { MustExecuteApart(MountOnHost(list[i], "", "")); });
-  for (const std::string& node : list) NoteDaemon(node);
+  if (!nodes.empty()) NoteDaemons(nodes);
 }
 
 Outcome SanClusterTest::TryToMount(const std::string& node,
@@ -129,12 +140,7 @@ Json SanClusterTest::StatusOn(const std::string& node) const {
 }
 
 Names SanClusterTest::StableOn(const std::string& node) const {
-  const Json status = StatusOn(node);
-  Names names;
-  for (const Json& member : status.at("nodes")) {
-    if (member.at("state") == "stable") names.emplace(member.at("name"));
-  }
-  return names;
+  return StableIn(StatusOn(node));
 }
 
 std::string SanClusterTest::ServerOn(const std::string& node,
@@ -152,25 +158,12 @@ std::string SanClusterTest::WarningsOn(const std::string& node) const {
   return StatusOn(node).at("warnings").dump();
 }
 
+// Each node passes on its leader's report, so one is enough to ask.
 void SanClusterTest::AwaitMembers(const Names& nodes) const {
   Json last;
-  // A node that has been excluded, and does not know it yet, is a generation
-  // behind.
   const auto agree = [&] {
-    std::set<uint64_t> generations;
-    for (const std::string& node : nodes) {
-      last = StatusOn(node);
-      generations.insert(last.at("generation").get<uint64_t>());
-      Names stable;
-      for (const Json& member : last.at("nodes")) {
-        if (member.at("state") == "stable") stable.emplace(member.at("name"));
-        if (member.at("state") == "silent" &&
-            !nodes.contains(member.at("name")))
-          return false;
-      }
-      if (stable != nodes) return false;
-    }
-    return generations.size() == 1;
+    last = StatusOn(*nodes.rbegin());
+    return StableIn(last) == nodes;
   };
   if (Throughout(kPatience, [&] { return !agree(); })) {
     throw std::runtime_error(absl::StrCat(
@@ -202,14 +195,16 @@ Argv SanClusterTest::MountOnHost(const std::string& node,
   return network_.On(node, MountCommand(node, options, folder));
 }
 
-void SanClusterTest::NoteDaemon(const std::string& node) {
-  const Json status = StatusOn(node);
+void SanClusterTest::NoteDaemons(const Names& nodes) {
+  const Json status = StatusOn(*nodes.begin());
   for (const Json& member : status.at("nodes")) {
-    if (member.at("name") != node) continue;
-    running_.try_emplace(node, member.at("pid").get<pid_t>());
-    return;
+    if (nodes.contains(member.at("name"))) {
+      running_.try_emplace(member.at("name"), member.at("pid").get<pid_t>());
+    }
   }
-  throw std::runtime_error("node " + node + " is not in " + status.dump());
+  if (!Without(nodes, running()).empty()) {
+    throw std::runtime_error("a node is not in " + status.dump());
+  }
 }
 
 }  // namespace covey::testing

@@ -66,7 +66,7 @@ class SanClusterTest : public ClusterTest {
   std::string ServerOn(const std::string& node, int filesystem = 0) const;
   uint64_t GenerationOn(const std::string& node) const;
   std::string WarningsOn(const std::string& node) const;
-  // Waits until each of `nodes` says that they, and no others, are stable.
+  // Waits until `nodes`, and no others, are stable.
   void AwaitMembers(const Names& nodes) const;
 
   // The numbers, from 1, of the nodes that may write to the first LUN. Nothing
@@ -80,7 +80,7 @@ class SanClusterTest : public ClusterTest {
   void Prepare(const std::string& node);
   Argv MountOnHost(const std::string& node, const std::string& options,
                    const std::string& folder) const;
-  void NoteDaemon(const std::string& node);
+  void NoteDaemons(const Names& nodes);
 
   std::map<std::string, ProcessHandle> running_;
 };

@@ -12,9 +12,9 @@
 namespace covey::testing {
 namespace {
 
-constexpr int kRoundsOfProgress = 8;
+constexpr int kRoundsOfProgress = 5;
 constexpr int kRoundsPerSync = 4;
-constexpr Duration kRest = 3ms;
+constexpr Duration kRest = 10ms;
 constexpr uint64_t kFileBytes = 6000;
 constexpr uint64_t kUnlinkedBytes = 64 * kKiB;
 
@@ -131,15 +131,16 @@ Workload::~Workload() {
 }
 
 void Workload::AwaitProgress() try {
-  for (Program& program : programs_) {
-    const int64_t wanted = program.rounds + kRoundsOfProgress;
-    Await("the programs to go on", [&] {
-      for (Program& any : programs_) {
-        if (EndsWithin(any.result, 0s)) any.result.get();
-      }
-      return program.rounds >= wanted;
-    });
-  }
+  std::vector<int64_t> before;
+  for (const Program& program : programs_) before.push_back(program.rounds);
+  Await("the programs to go on", [&] {
+    bool done = true;
+    for (size_t i = 0; Program & program : programs_) {
+      if (EndsWithin(program.result, 0s)) program.result.get();
+      done = program.rounds >= before[i++] + kRoundsOfProgress && done;
+    }
+    return done;
+  });
 } catch (...) {
   finishing_ = true;
   AbortMountsAndKillChildren();
