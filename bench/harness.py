@@ -6,14 +6,18 @@ import json
 import os
 import re
 import select
+import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-COVEY = Path(__file__).resolve().parent.parent / "build/bin/covey"
+PROJECT = Path(__file__).resolve().parent.parent
+COVEY = PROJECT / "build/bin/covey"
+PATIENCE_S = 60
 
 
 def fail(reason: str) -> NoReturn:
@@ -22,6 +26,18 @@ def fail(reason: str) -> NoReturn:
 
 def run(*argv: str | Path) -> str:
     return subprocess.run(argv, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def status(target: str | Path) -> Any:
+    return json.loads(run(COVEY, "status", target, "--json"))
+
+
+def wait_for(condition: Callable[[], bool], what: str) -> None:
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        if time.monotonic() > deadline:
+            fail(f"gave up waiting for {what}")
+        time.sleep(0.02)
 
 
 def argument_parser(description: str | None) -> argparse.ArgumentParser:
@@ -37,13 +53,15 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
 def isolated(options: argparse.Namespace) -> Iterator[None]:
     """Runs the body in a temporary folder, with mounts and a network of its own.
 
-    To get them, it starts the program afresh. A failed call or command in the
-    body ends the program with one line.
+    To get them, it starts the program afresh. A signal, or a failed call or command
+    in the body, unwinds it and ends the program with one line.
     """
     try:
         if not options.unshared:
             unshare = ["unshare", "--mount", "--net", sys.executable, "-B"]
             os.execvp("unshare", [*unshare, *sys.argv, "--unshared"])
+        for number in signal.SIGHUP, signal.SIGINT, signal.SIGTERM:
+            signal.signal(number, lambda *_: fail("interrupted"))
         run("ip", "link", "set", "lo", "up")
         with (
             tempfile.TemporaryDirectory(prefix="covey-bench.", dir=options.folder) as folder,
@@ -55,38 +73,83 @@ def isolated(options: argparse.Namespace) -> Iterator[None]:
         fail(str(error))
 
 
-def read_peak_rss_mib(pid: int) -> int:
-    match = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+def force_unmount(mount: Path) -> None:
+    """Also aborts a FUSE connection, which frees whoever waits on it."""
+    subprocess.run(["umount", "-cfl", mount], check=False, stderr=subprocess.DEVNULL)
+
+
+def read_memory_kib(pid: int, field: str) -> int:
+    match = re.search(rf"{field}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     if match is None:
         fail(f"the daemon with pid {pid} has died")
-    return int(match[1]) // 1024
+    return int(match[1])
 
 
 class Cluster:
-    """The nodes of one formatted image, mounted in the current folder."""
+    """The nodes of one formatted disk, each mounted in the current folder under its name.
 
-    def __init__(self, image: str, *mount_options: str) -> None:
-        self._image = image
+    As a context manager, it kills whichever are still mounted at the end.
+    """
+
+    def __init__(self, disk: str, *mount_options: str) -> None:
+        self._disk = disk
         self._mount_options = mount_options
+        self._pidfds: dict[str, int] = {}
+        self.pids: dict[str, int] = {}  # Of the mounted nodes.
+        self.mount_s = 0.0  # What the latest mount took.
         self.peak_rss_mib: dict[str, int] = {}  # By node, over all its past mounts.
+
+    def __enter__(self) -> "Cluster":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for node in reversed(list(self.pids)):
+            self.kill(node)
+
+    def mount(self, node: str) -> Path:
+        mount = Path(node).absolute()
+        mount.mkdir(exist_ok=True)
+        options = ",".join([f"node={node}", *self._mount_options])
+        start = time.monotonic()
+        run(COVEY, "mount", self._disk, mount, "-o", options)
+        self.mount_s = time.monotonic() - start
+        pid = next(member["pid"] for member in status(mount)["nodes"] if member["name"] == node)
+        self._pidfds[node] = os.pidfd_open(pid)
+        self.pids[node] = pid
+        return mount
+
+    def unmount(self, node: str) -> None:
+        """Notes the node's peak memory, and awaits its end."""
+        peak_mib = read_memory_kib(self.pids[node], "VmHWM") // 1024
+        self.peak_rss_mib[node] = max(peak_mib, self.peak_rss_mib.get(node, 0))
+        run("umount", Path(node).absolute())
+        self._await_end(node)
+
+    def unmount_all(self) -> None:
+        for node in reversed(list(self.pids)):
+            self.unmount(node)
+
+    def kill(self, node: str) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            signal.pidfd_send_signal(self._pidfds[node], signal.SIGKILL)
+        force_unmount(Path(node).absolute())
+        self._await_end(node)
 
     @contextlib.contextmanager
     def mounted(self, node: str) -> Iterator[Path]:
-        """Starts a node. When it leaves, notes its peak memory and awaits its end."""
-        mount = Path(node).resolve()
-        mount.mkdir(exist_ok=True)
-        options = ",".join([f"node={node}", *self._mount_options])
-        run(COVEY, "mount", self._image, mount, "-o", options)
+        mount = self.mount(node)
         try:
-            members = json.loads(run(COVEY, "status", mount, "--json"))["nodes"]
-            pid = next(member["pid"] for member in members if member["name"] == node)
-            daemon = os.pidfd_open(pid)
             yield mount
-            self.peak_rss_mib[node] = max(read_peak_rss_mib(pid), self.peak_rss_mib.get(node, 0))
+            self.unmount(node)
         finally:
-            run("umount", mount)
-        select.select([daemon], [], [])
-        os.close(daemon)
+            if node in self.pids:
+                self.kill(node)
+
+    def _await_end(self, node: str) -> None:
+        if not select.select([self._pidfds[node]], [], [], PATIENCE_S)[0]:
+            fail(f"node {node} (pid {self.pids[node]}) has not ended after {PATIENCE_S} s")
+        os.close(self._pidfds.pop(node))
+        del self.pids[node]
 
 
 def print_peaks(peak_rss_mib: dict[str, int]) -> None:
