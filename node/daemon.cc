@@ -81,6 +81,7 @@ Status RunNode(const NodeConfig& config, UniqueFd listener) {
   const UniqueFd signals(signalfd(-1, &stop, SFD_CLOEXEC | SFD_NONBLOCK));
   if (!signals.valid()) return SystemError("signalfd");
 
+  NoteDisk(config.files.socket(), disk::WithoutSecret(config.paths.disk));
   EventLoop loop;
   Node node(loop, config, std::move(listener));
   loop.Watch(signals.get(), [&] {

@@ -1,11 +1,8 @@
 #include "node/remote.h"
 
 #include <cerrno>
-#include <fstream>
 
-#include "absl/strings/escaping.h"
 #include "absl/strings/str_cat.h"
-#include "absl/strings/str_split.h"
 #include "base/file_identity.h"
 #include "node/admin_socket.h"
 #include "node/host.h"
@@ -24,26 +21,12 @@ constexpr Duration kReportPatience = 4 * Peer::kPatience;
 constexpr Duration kCommandPatience = 6min;
 
 StatusOr<Path> SocketOf(const std::string& path, dev_t device) {
-  Path link = MountLink(device);
-  if (std::error_code error; is_symlink(link, error)) return link;
+  const Path link = MountLink(device);
+  std::error_code error;
+  Path socket = read_symlink(link, error);
+  if (!error) return socket;
   return PosixError(ENOENT, path + " is not on a Covey mount of a node in " +
                                 link.parent_path().parent_path().string());
-}
-
-// The disk that the mount table gives for a Covey mount.
-std::optional<std::string> SourceOf(dev_t device) {
-  const std::string number = absl::StrCat(major(device), ":", minor(device));
-  std::ifstream table("/proc/self/mountinfo");
-  for (std::string line; std::getline(table, line);) {
-    const std::vector<std::string> fields = absl::StrSplit(line, ' ');
-    const auto dash = std::ranges::find(fields, "-");
-    std::string source;
-    if (fields.end() - dash > 2 && fields[2] == number &&
-        dash[1].ends_with("covey") && absl::CUnescape(dash[2], &source)) {
-      return source;
-    }
-  }
-  return std::nullopt;
 }
 
 }  // namespace
@@ -74,9 +57,8 @@ Status Remote::AskMount(const std::string& target, dev_t device) {
     return OkStatus();
   }
   Status trouble = Annotate(reply.status(), target);
-  const std::optional<std::string> source = SourceOf(device);
-  if (!source || ErrnoOf(trouble) == EACCES) return trouble;
-  paths_.disk = *source;
+  paths_.disk = NotedDisk(socket_);
+  if (paths_.disk.empty() || ErrnoOf(trouble) == EACCES) return trouble;
   local_trouble_ = MessageOf(trouble);
   return Disks().ok() ? OkStatus() : trouble;
 }

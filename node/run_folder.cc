@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <cstdlib>
+#include <fstream>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
@@ -62,6 +63,15 @@ StatusOr<UniqueFd> NodeFiles::Lock() const {
 Path MountLink(dev_t device) {
   return RunFolder() / "mounts" /
          absl::StrCat(major(device), ":", minor(device));
+}
+
+void NoteDisk(const Path& socket, const std::string& disk_path) {
+  std::ofstream(Path(socket).replace_extension(".disk")) << disk_path;
+}
+
+std::string NotedDisk(const Path& socket) {
+  std::ifstream note(Path(socket).replace_extension(".disk"));
+  return {std::istreambuf_iterator<char>(note), {}};
 }
 
 }  // namespace covey::node

@@ -40,4 +40,9 @@ class NodeFiles {
 // A link to the socket of the node behind the mount with this st_dev.
 Path MountLink(dev_t device);
 
+// Which disk the node behind a socket uses, with no secret, for commands that
+// get no answer from it. A note that cannot be written or read is empty.
+void NoteDisk(const Path& socket, const std::string& disk_path);
+std::string NotedDisk(const Path& socket);
+
 }  // namespace covey::node

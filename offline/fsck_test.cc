@@ -21,7 +21,7 @@ using testing::MemoryStore;
 
 constexpr uint64_t kVolumeBlocks = 1000;
 constexpr uint64_t kRoot = 1, kDir = 2, kSubdir = 3, kFile = 4, kTwin = 5,
-                   kLink = 6, kOrphan = 7, kMissing = 9, kClient = 1;
+                   kLink = 6, kOrphan = 7, kMissing = 9, kClientId = 1;
 
 // The records of a filesystem, and ways to change them.
 struct Image {
@@ -131,9 +131,9 @@ Image SoundImage() {
   image.File(kOrphan, 0, kMiB, 10);
   image.Extent(kOrphan, 0, {130, 140});
   image.records[Key(Table::kOrphan, kOrphan)] = "";
-  image.records[Key(Table::kClient, kClient)] = "";
+  image.records[Key(Table::kClient, kClientId)] = "";
   image.Run(0, {0, 100});
-  image.Run(kClient, {140, 200});
+  image.Run(kClientId, {140, 200});
   image.Run(0, {200, 500});
   image.Run(0, {500, kVolumeBlocks});
   image.Superblock([](auto& superblock) {
@@ -220,7 +220,9 @@ const std::map<std::string, void (*)(Image&)>& Damages() {
       {"next-inode",
        [](Image& i) { i.Superblock([](auto& s) { s.set_next_inode(7); }); }},
       {"bad-result",
-       [](Image& i) { i.records[Key(Table::kResult, kClient, 1)] = kGarbage; }},
+       [](Image& i) {
+         i.records[Key(Table::kResult, kClientId, 1)] = kGarbage;
+       }},
       {"bad-listing",
        [](Image& i) { i.records[Key(kListing, kRoot, 4)] = kGarbage; }},
       {"missing-name",
