@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from typing import Any, NoReturn
 PROJECT = Path(__file__).resolve().parent.parent
 COVEY = PROJECT / "build/bin/covey"
 PATIENCE_S = 60
+STOP_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
 
 
 def fail(reason: str) -> NoReturn:
@@ -49,6 +51,12 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def stop(*_: object) -> NoReturn:
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # A second would cut the cleaning up short.
+    fail("interrupted")
+
+
 @contextlib.contextmanager
 def isolated(options: argparse.Namespace) -> Iterator[None]:
     """Runs the body in a temporary folder, with mounts and a network of its own.
@@ -60,8 +68,8 @@ def isolated(options: argparse.Namespace) -> Iterator[None]:
         if not options.unshared:
             unshare = ["unshare", "--mount", "--net", sys.executable, "-B"]
             os.execvp("unshare", [*unshare, *sys.argv, "--unshared"])
-        for number in signal.SIGHUP, signal.SIGINT, signal.SIGTERM:
-            signal.signal(number, lambda *_: fail("interrupted"))
+        for number in STOP_SIGNALS:
+            signal.signal(number, stop)
         run("ip", "link", "set", "lo", "up")
         with (
             tempfile.TemporaryDirectory(prefix="covey-bench.", dir=options.folder) as folder,
@@ -103,8 +111,11 @@ class Cluster:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for node in reversed(list(self.pids)):
-            self.kill(node)
+        self._kill_daemons(*self.pids)  # All at once, or the rest would busily recover.
+        for node in self.pids:
+            force_unmount(Path(node).absolute())
+        for node in list(self.pids):
+            self._await_end(node)
 
     def mount(self, node: str) -> Path:
         mount = Path(node).absolute()
@@ -130,8 +141,7 @@ class Cluster:
             self.unmount(node)
 
     def kill(self, node: str) -> None:
-        with contextlib.suppress(ProcessLookupError):
-            signal.pidfd_send_signal(self._pidfds[node], signal.SIGKILL)
+        self._kill_daemons(node)
         force_unmount(Path(node).absolute())
         self._await_end(node)
 
@@ -144,6 +154,24 @@ class Cluster:
         finally:
             if node in self.pids:
                 self.kill(node)
+
+    @contextlib.contextmanager
+    def time_limit(self, seconds: float, what: str) -> Iterator[None]:
+        """Kills the nodes if the body overruns, as nothing else frees a call stuck in one."""
+        deadline = time.monotonic() + seconds
+        timer = threading.Timer(seconds, lambda: self._kill_daemons(*self.pids))
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            if time.monotonic() >= deadline:
+                fail(f"{what} took over {seconds} s")
+
+    def _kill_daemons(self, *nodes: str) -> None:
+        for node in nodes:
+            with contextlib.suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._pidfds[node], signal.SIGKILL)
 
     def _await_end(self, node: str) -> None:
         if not select.select([self._pidfds[node]], [], [], PATIENCE_S)[0]:

@@ -19,6 +19,7 @@ from harness import COVEY, Cluster, fail, read_memory_kib, run, status, wait_for
 
 FILES_PER_NODE = 50
 IDLE_S = 5
+FAILOVER_LIMIT_S = 60
 WRITERS = 4
 FILES_PER_FOLDER = 1000
 WARMING_PASSES = 20
@@ -106,7 +107,9 @@ def many_nodes(count: int) -> Iterator[Finding]:
 
             yield from idle_costs(cluster)
             progress("killing the server")
-            yield survive_failover(cluster, clients)
+            with cluster.time_limit(FAILOVER_LIMIT_S, "the work across the failover"):
+                pause = survive_failover(cluster, clients)
+            yield pause
         run(COVEY, "fsck", disk)
 
 
