@@ -26,7 +26,7 @@ class ProcessMechanism final : public Mechanism {
 
   ProcessMechanism(Host& host, bool may_kill)
       : host_(host), may_kill_(may_kill) {}
-  std::string Compare() const override { return std::string(kKind); }
+  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 
  private:
@@ -38,7 +38,7 @@ class ProcessMechanism final : public Mechanism {
 class LeaseMechanism final : public Mechanism {
  public:
   static constexpr std::string_view kKind = "lease";
-  std::string Compare() const override { return std::string(kKind); }
+  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 };
 
@@ -46,7 +46,7 @@ class LeaseMechanism final : public Mechanism {
 class ManualMechanism final : public Mechanism {
  public:
   static constexpr std::string_view kKind = "manual";
-  std::string Compare() const override { return std::string(kKind); }
+  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 };
 

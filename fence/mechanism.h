@@ -27,7 +27,9 @@ class Mechanism {
  public:
   virtual ~Mechanism() = default;
 
-  // A node may join only if this is the same for it as for the cluster.
+  // A node may join only if this is the same for it as for the cluster. It
+  // is empty for a mechanism that any node can use, which may therefore be
+  // added or dropped while nodes run.
   virtual std::string Compare() const = 0;
 
   // Puts this node under the mechanism, or back under it after a disk has lost
