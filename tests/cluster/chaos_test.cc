@@ -79,6 +79,8 @@ class ChaosTest : public SanClusterTest {
               << " fault " << ++faults_ << ": " << fault << " "
               << absl::StrJoin(nodes, " ") << "\n"
               << std::flush;
+    history_->Stir();
+    Linger(20ms);
   }
 
   void AwaitSurvivors(const Names& victims) {

@@ -10,6 +10,18 @@
 
 namespace covey::testing {
 
+// A new thread gets copies of the lowest 64 descriptors whatever it asks for,
+// and to close one it would wait for that file's node, which may be stopped.
+// While the result is kept, no file gets such a number.
+inline std::vector<UniqueFd> OccupyLowDescriptors() {
+  constexpr int kAlwaysCopied = 64;
+  std::vector<UniqueFd> fds;
+  while (fds.empty() || fds.back().get() < kAlwaysCopied) {
+    fds.emplace_back(MUST(open("/dev/null", O_RDONLY | O_CLOEXEC)));
+  }
+  return fds;
+}
+
 // Runs `work` as a program of its own: it has only the standard descriptors,
 // and is another owner of locks.
 template <typename Work>

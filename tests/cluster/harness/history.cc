@@ -3,6 +3,7 @@
 #include <sys/file.h>
 
 #include <cstring>
+#include <random>
 
 #include "absl/strings/str_format.h"
 #include "tests/cluster/harness/san_cluster.h"
@@ -11,7 +12,8 @@
 namespace covey::testing {
 namespace {
 
-constexpr Duration kRest = 15ms;
+constexpr Duration kRest = 250ms;
+constexpr int kRoundsPerCount = 5;
 constexpr size_t kRecordBytes = 512;
 constexpr auto kFileNames =
     std::to_array<const char*>({"overwritten", "appended", "replaced"});
@@ -70,7 +72,10 @@ void History::Start(const Names& nodes) {
 }
 
 void History::Stop(const Names& nodes) {
-  for (const std::string& name : nodes) nodes_.at(name).stopping = true;
+  for (const std::string& name : nodes) {
+    nodes_.at(name).stopping = true;
+    nodes_.at(name).stirred.release();
+  }
   for (const std::string& name : nodes) {
     std::future<void>& program = nodes_.at(name).program;
     if (!EndsWithin(program, 40s)) {
@@ -85,14 +90,21 @@ void History::Endanger(const Names& nodes) {
   for (const std::string& name : nodes) nodes_.at(name).era |= 1;
 }
 
+void History::Stir() {
+  for (auto& [name, node] : nodes_) node.stirred.release();
+}
+
 void History::AwaitProgress(const Names& nodes) {
-  std::map<std::string, int64_t> begun;
-  for (const std::string& name : nodes)
-    begun[name] = nodes_.at(name).rounds_begun;
   for (const std::string& name : nodes) {
+    Node& node = nodes_.at(name);
+    node.wanted_round = node.rounds_begun + 1;
+    node.stirred.release();
+  }
+  for (const std::string& name : nodes) {
+    const Node& node = nodes_.at(name);
     Await("the program on node " + name + " to go on", [&] {
       ThrowIfViolated();
-      return nodes_.at(name).last_clean_round > begun.at(name);
+      return node.last_clean_round >= node.wanted_round;
     });
   }
 }
@@ -124,28 +136,38 @@ void History::Run(Node& node) {
     const int64_t era = node.era;
     const int64_t round = ++node.rounds_begun;
     try {
+      if (era % 2 != 0) WriteAllAnew(node);
       DoRound(node, round);
       node.last_clean_round = round;
     } catch (const std::exception& error) {
       if (SafeSince(node, era)) Report(node, error.what());
-      std::this_thread::sleep_for(kRest);
+    }
+    if (node.last_clean_round < node.wanted_round && !node.stopping) {
+      std::this_thread::sleep_for(kRest / 25);
+    } else {
+      node.stirred.try_acquire_for(kRest);
     }
   }
 }
 
-// It ends with unsynced changes, and rests on them.
-void History::DoRound(Node& node, int64_t round) {
-  for (const bool sync : {true, false}) {
-    for (const Kind kind : {kOverwritten, kAppended, kReplaced}) {
-      Write(node, kind, sync);
-      const uint64_t turn = round + node.number + kind + (sync ? 0 : 2);
-      const Node& owner =
-          std::next(nodes_.begin(), turn % nodes_.size())->second;
-      Read(node, owner, kind, /*direct=*/turn % 2 == 0);
-    }
-    if (sync) Count(node);
-    std::this_thread::sleep_for(2 * kRest);
+// After that a victim has been told of all that it has lost.
+void History::WriteAllAnew(Node& node) {
+  for (const Kind kind : {kOverwritten, kAppended, kReplaced}) {
+    Write(node, kind, /*sync=*/true);
   }
+  Count(node);
+}
+
+void History::DoRound(Node& node, int64_t round) {
+  std::mt19937_64 random((round * nodes_.size()) + node.number);
+  const auto any_kind = [&] { return static_cast<Kind>(random() % kKinds); };
+  const bool sync = random() % 2 == 0;
+  Write(node, any_kind(), sync);
+  const Node& owner =
+      std::next(nodes_.begin(), random() % nodes_.size())->second;
+  const bool direct = random() % 2 == 0;
+  Read(node, owner, any_kind(), direct);
+  if (random() % kRoundsPerCount == 0) Count(node);
 }
 
 void History::Write(Node& node, Kind kind, bool sync) {

@@ -7,6 +7,7 @@
 #include <future>
 #include <map>
 #include <mutex>
+#include <semaphore>
 
 #include "tests/cluster/harness/files.h"
 #include "tests/cluster/harness/network.h"
@@ -37,6 +38,8 @@ class History {
 
   // From now on these may be excluded.
   void Endanger(const Names& nodes);
+  // Cuts the programs' rest short, so that what comes next finds them busy.
+  void Stir();
   // Waits until each has done a whole round, begun after now, with no error.
   void AwaitProgress(const Names& nodes);
   // Does that for all, after which none is a victim.
@@ -65,6 +68,8 @@ class History {
     std::atomic<int64_t> era = 0;
     std::atomic<int64_t> rounds_begun = 0;
     std::atomic<int64_t> last_clean_round = 0;
+    std::atomic<int64_t> wanted_round = 0;
+    std::counting_semaphore<> stirred{0};
     std::array<Versions, kKinds> files;  // Guarded by mutex_.
     std::atomic<bool> stopping = false;
     std::future<void> program;
@@ -76,6 +81,7 @@ class History {
   }
 
   void Run(Node& node);
+  void WriteAllAnew(Node& node);
   void DoRound(Node& node, int64_t round);
   void Write(Node& node, Kind kind, bool sync);
   void Read(const Node& reader, const Node& owner, Kind kind, bool direct);

@@ -82,6 +82,7 @@ class SanClusterTest : public ClusterTest {
                    const std::string& folder) const;
   void NoteDaemons(const Names& nodes);
 
+  const std::vector<UniqueFd> low_descriptors_ = OccupyLowDescriptors();
   std::map<std::string, ProcessHandle> running_;
 };
 
