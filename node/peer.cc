@@ -4,10 +4,14 @@
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
+#include "base/deadline.h"
 #include "model/error.h"
 
 namespace covey::node {
 namespace {
+
+// A handshake is costly, and the first node asked will usually answer.
+constexpr Duration kHeadStart = 50ms;
 
 struct Search {
   std::optional<Peer::Reached> found;
@@ -27,7 +31,6 @@ Status Recognise(const Peer::Sought& sought, const proto::PeerReply& reply) {
 
 Task<> Try(std::unique_ptr<Peer> peer, Peer::Sought sought, std::string address,
            Duration patience, Search& search) {
-  search.running++;
   proto::PeerRequest request;
   request.mutable_prove();
   StatusOr<proto::PeerReply> reply = co_await peer->Call(request, patience);
@@ -64,9 +67,14 @@ Task<StatusOr<Peer::Reached>> Peer::Reach(Executor& executor,
   Scope scope(executor);
   for (const Sought& node : nodes) {
     for (const std::string& address : node.addresses) {
+      search.running++;
       scope.Spawn(Try(std::make_unique<Peer>(executor, transport, address),
                       node, address, patience, search));
     }
+    if (search.running > 0) {
+      co_await WaitAtMost(executor, search.changed, kHeadStart);
+    }
+    if (search.found) break;
   }
   while (!search.found && search.running > 0) co_await search.changed.Wait();
   if (search.found) co_return *std::move(search.found);

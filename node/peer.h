@@ -36,7 +36,7 @@ class Peer {
     proto::PeerReply reply;  // To a request for proof.
   };
 
-  // Calls every address of every one of `nodes` at once, and returns the first
+  // Calls `nodes` in quick succession, at every address, and returns the first
   // member to answer. An error names the addresses.
   static Task<StatusOr<Reached>> Reach(Executor& executor, Transport& transport,
                                        std::vector<Sought> nodes,

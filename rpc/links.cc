@@ -1,5 +1,6 @@
 #include "rpc/links.h"
 
+#include <algorithm>
 #include <cerrno>
 
 #include "absl/strings/numbers.h"
@@ -11,6 +12,9 @@ namespace {
 // Enough for a peer that dials every address. Older ones are dead, though a
 // broken network may never say so.
 constexpr size_t kMostChannelsFromOnePeer = 16;
+// A handshake costs both hosts some 10 ms. Hosts that are too busy to finish
+// one in time must not be given ever more to do.
+constexpr int kMostDoublings = 2;
 
 std::string ServiceOf(uint64_t id) {
   return absl::StrCat(std::string(Links::kService), id, "/");
@@ -48,10 +52,12 @@ void Links::Accept(std::string_view service, std::unique_ptr<Channel> channel) {
 
 void Links::Send(uint64_t to, Link& link, std::string bytes) {
   const Instant now = runtime_.clock.Now();
-  if (link.dials.empty() ||
-      now - link.unanswered_since.value_or(now) >= patience_) {
-    Connect(to, link, /*everywhere=*/true);
+  const bool overdue = now - link.unanswered_since.value_or(now) >=
+                       patience_ * (1 << link.doublings);
+  if (overdue && !link.dials.empty()) {
+    link.doublings = std::min(link.doublings + 1, kMostDoublings);
   }
+  if (overdue || link.dials.empty()) Connect(to, link, /*everywhere=*/true);
   if (!link.unanswered_since) link.unanswered_since = now;
   for (const Dial& dial : link.dials) dial.channel->Send(bytes);
   link.last_sent = std::move(bytes);
@@ -80,6 +86,7 @@ void Links::Connect(uint64_t to, Link& link, bool everywhere) {
 void Links::OnAnswer(uint64_t from, Dial& dial, const std::string& bytes) {
   Link& link = links_.at(from);
   link.unanswered_since.reset();
+  link.doublings = 0;
   if (!std::exchange(dial.answered, true)) {
     link.last_address = dial.address;
     link.dials.remove_if([&](const Dial& other) { return &other != &dial; });

@@ -38,7 +38,8 @@ class Links {
         listener_(listener) {}
 
   // A connection that has brought no answer for this long is dialled again, as
-  // TCP may take minutes to notice that a network has healed.
+  // TCP may take minutes to notice that a network has healed. Further tries
+  // get longer.
   void set_patience(Duration patience) { patience_ = patience; }
 
   // `addresses` is a container of strings.
@@ -68,6 +69,7 @@ class Links {
     std::list<Dial> dials;  // One, once it has answered.
     std::string last_sent;
     std::optional<Instant> unanswered_since;
+    int doublings = 0;     // Of the patience.
     bool refused = false;  // Wherever a dial has failed so far.
   };
 
