@@ -116,7 +116,7 @@ Task<Status> GetAttributes(Context& context, Request& request, InodeId id) {
 }
 
 Task<Status> SetAttributes(Context& context, Request& request, InodeId id,
-                           struct stat to, uint32_t valid) {
+                           struct stat to, uint32_t valid, uint64_t handle) {
   mdc::Client& client = context.client;
   const pid_t thread = request.caller().pid;
   const bool truncates = (valid & FATTR_SIZE) != 0;
@@ -127,6 +127,9 @@ Task<Status> SetAttributes(Context& context, Request& request, InodeId id,
     CO_ASSIGN_OR_RETURN(pass, co_await context.cache.GateOf(id)->Enter(
                                   {.kind = Kind::kResize, .thread = thread},
                                   request.cancellation()));
+    if ((valid & FATTR_FH) != 0) {
+      CO_RETURN_IF_ERROR(context.files.at(handle).CheckNotRevoked());
+    }
     CO_RETURN_IF_ERROR(
         co_await DropPrivileges(context, request, id, told_to_drop));
     CO_RETURN_IF_ERROR(co_await client.writer().Truncate(id, to.st_size));

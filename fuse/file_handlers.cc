@@ -104,7 +104,8 @@ Task<Status> ReadOnce(Context& context, Request& request, Range bytes,
 Status OpenFile::CheckNotRevoked() const {
   const bool lost_data =
       writable && inode->file().revocations != revocations_before;
-  return lost_data || locks->HasLost(handle) ? PosixError(EIO) : OkStatus();
+  return lost_data || client->locks().HasLost(handle) ? PosixError(EIO)
+                                                      : OkStatus();
 }
 
 Status OpenFile::CheckIntact() const {
@@ -125,7 +126,7 @@ Task<Status> OpenHandle(Context& context, Request& request, InodeId id,
   OpenFile open = {.mappable = access == O_RDWR,
                    .writable = access != O_RDONLY};
   CO_ASSIGN_OR_RETURN(open.inode, co_await context.client.cache().Open(id));
-  open.locks = &context.client.locks();
+  open.client = &context.client;
   open.failures_before = open.inode->file().failures;
   open.revocations_before = open.inode->file().revocations;
   // The kernel would append at its own, possibly stale, end of the file. Only a
@@ -221,10 +222,10 @@ Task<Status> Sync(Context& context, Request& request, uint64_t handle,
                   bool data_only) {
   const OpenFile open = context.files.at(handle);
   // Any access has other nodes write what they have dirtied.
-  CO_ASSIGN_OR_RETURN(
-      FileGate::Pass pass,
-      co_await Enter(open, request,
-                     {.kind = Kind::kUncached, .access = Access::kRead}));
+  StatusOr<FileGate::Pass> entered = co_await Enter(
+      open, request, {.kind = Kind::kUncached, .access = Access::kRead});
+  if (!open.CheckNotRevoked().ok()) context.client.OnLossTold(open.inode->id);
+  CO_ASSIGN_OR_RETURN(FileGate::Pass pass, std::move(entered));
   Status status = co_await context.client.Sync(open.inode->id, data_only);
   status.Update(open.CheckIntact());
   if (!status.ok()) {

@@ -16,7 +16,7 @@ struct OpenFile {
   bool cached = false;
   bool mappable = false;
   bool writable = false;
-  const mdc::Locks* locks = nullptr;
+  mdc::Client* client = nullptr;
   uint64_t handle = 0;
   uint64_t failures_before = 0;
   uint64_t revocations_before = 0;
@@ -66,7 +66,7 @@ Task<Status> List(Context&, Request&, InodeId directory, uint64_t handle,
 // attribute_handlers.cc
 Task<Status> GetAttributes(Context&, Request&, InodeId id);
 Task<Status> SetAttributes(Context&, Request&, InodeId id, struct stat to,
-                           uint32_t valid);
+                           uint32_t valid, uint64_t handle);
 Task<Status> ReadLink(Context&, Request&, InodeId id);
 Task<Status> GetXattr(Context&, Request&, InodeId id, std::string name,
                       size_t room);

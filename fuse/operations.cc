@@ -1,6 +1,9 @@
 // Copies each request's arguments out of libfuse's buffer, and starts its
 // handler.
 #include <sys/xattr.h>
+#include <unistd.h>
+
+#include <csignal>
 
 #include "fuse/handlers.h"
 
@@ -33,6 +36,9 @@ void Run(fuse_req_t raw,
       });
 }
 
+// A gate may be waiting for such a thread, which probes the kernel.
+bool IsOwnThread(pid_t thread) { return tgkill(getpid(), thread, 0) == 0; }
+
 template <typename... Parameters>
 Task<Status> Persist(Context& context, Request& request,
                      Task<Status> (*handler)(Context&, Request&, Parameters...),
@@ -40,7 +46,7 @@ Task<Status> Persist(Context& context, Request& request,
   while (true) {
     Status status = co_await handler(context, request, arguments...);
     if (ErrnoOf(status) != EIO || !context.client.revoked() ||
-        request.get() == nullptr) {
+        IsOwnThread(request.caller().pid) || request.get() == nullptr) {
       co_return status;
     }
     CO_RETURN_IF_ERROR(
@@ -164,20 +170,15 @@ void AddDirectoryOperations(fuse_lowlevel_ops& ops) {
 
 void AddAttributeOperations(fuse_lowlevel_ops& ops) {
   ops.getattr = [](fuse_req_t r, fuse_ino_t id, File) {
-    // A gate waits for its probe.
-    if (SizeProbe::IsProbe(fuse_req_ctx(r)->pid)) {
-      Run(r, GetAttributes, id);
-    } else {
-      RunPatiently(r, GetAttributes, id);
-    }
+    RunPatiently(r, GetAttributes, id);
   };
   ops.setattr = [](fuse_req_t r, fuse_ino_t id, struct stat* to, int, File) {
-    const uint32_t valid = BodyOf<fuse_setattr_in>(r).valid;
+    const auto& body = BodyOf<fuse_setattr_in>(r);
     // The kernel holds back writeback until a truncation is answered.
-    if ((valid & FATTR_SIZE) != 0) {
-      Run(r, SetAttributes, id, *to, valid);
+    if ((body.valid & FATTR_SIZE) != 0) {
+      Run(r, SetAttributes, id, *to, body.valid, body.fh);
     } else {
-      RunPatiently(r, SetAttributes, id, *to, valid);
+      RunPatiently(r, SetAttributes, id, *to, body.valid, body.fh);
     }
   };
   ops.readlink = [](fuse_req_t r, fuse_ino_t id) {

@@ -48,6 +48,7 @@ struct FileState {
   uint64_t accepted_bytes = 0;  // Since the last round began.
   // The last operation that hid data in blocks which the file kept.
   uint64_t last_shrink = 0;
+  uint64_t last_write = 0;  // As DataDisk::written.
   uint64_t failures = 0;
   uint64_t revocations = 0;  // Failures that came of the node being fenced.
   Signal round_ended;

@@ -76,6 +76,7 @@ Task<Status> Client::Sync(InodeId id, bool data_only) {
   CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, needs));
   const InodePtr inode = held.inode;
   Status lost = co_await writeback_.Flush(*inode);
+  if (writeback_.TakeUntoldLoss(id)) lost = PosixError(EIO);
   if (inode->record.lost_writes()) {
     held = {};
     CO_ASSIGN_OR_RETURN(held, co_await cache_.Acquire(id, Write(kSize)));

@@ -49,6 +49,9 @@ class Client final : private ServerLink::Listener {
   // Data that a program was told had been written cannot be. Every descriptor
   // that is open here fails from now on, and so does the next fsync anywhere.
   void ReportLoss(CachedInode& inode, const Status& why);
+  // A program has been given EIO for what the file lost when the node was
+  // fenced.
+  void OnLossTold(InodeId id) { writeback_.TakeUntoldLoss(id); }
   // Makes everything durable that has been done through this client.
   Task<Status> SyncAll();
   Task<StatusOr<proto::Usage>> GetUsage();
@@ -63,8 +66,7 @@ class Client final : private ServerLink::Listener {
 
   // The node has lost its place in the cluster, and with it all that is not
   // durable. Calls fail until Restart. With `unflushed_lost`, the disk has
-  // dropped its cache, so any file that is open here for changing may have lost
-  // data.
+  // dropped its cache, and with it what was written and not flushed.
   void Revoke(const Status& why, bool unflushed_lost = false);
   bool revoked() const { return revoked_; }
   // Returns once it holds nothing, and may Restart.

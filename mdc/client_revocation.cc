@@ -50,11 +50,11 @@ void Client::Revoke(const Status& why, bool unflushed_lost) {
   const Parents parents = FindParents(inodes);
   std::vector<InodePtr> undurable;
   for (const InodePtr& inode : inodes) {
-    const bool overwritten =
-        unflushed_lost && model::IsRegular(inode->record) &&
-        inode->owned().Covers(tokens::SharedWrite(kPageDirty)) &&
-        (inode->opens > 0 || inode->last_operation > log_.durable() ||
-         inode->mtime_pending);
+    const bool overwritten = unflushed_lost &&
+                             model::IsRegular(inode->record) &&
+                             (inode->file().last_write > disk_.flushed() ||
+                              inode->file().direct_writes_begun !=
+                                  inode->file().direct_writes_ended);
     if (overwritten || inode->last_change > log_.durable()) {
       undurable.push_back(inode);
     } else if (!inode->dirty() && inode->opens == 0) {
@@ -81,6 +81,7 @@ void Client::Restart(const proto::Hello& hello) {
   for (const auto& [inode, failures] : std::exchange(at_risk_, {})) {
     if (inode->file().failures == failures) continue;
     inode->file().revocations++;
+    if (model::IsRegular(inode->record)) writeback_.NoteUntoldLoss(inode->id);
     lost_any = true;
     LogError("lost changes to %s", NameOf(inode->id));
   }

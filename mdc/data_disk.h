@@ -28,6 +28,10 @@ class DataDisk {
   // Makes the next Flush a real one, for the sake of other nodes' writes.
   void AssumeWritten() { written_++; }
 
+  // Both count completed writes.
+  uint64_t written() const { return written_; }
+  uint64_t flushed() const { return flushed_; }
+
   Task<> WaitUntilIdle();
 
  private:

@@ -113,6 +113,7 @@ Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(
     }
   }
   const Status written = co_await AwaitAll(std::move(writes));
+  inode.file().last_write = disk_.written();
   if (written.ok()) co_return added;
   for (const Range blocks : allocated.ranges()) space_.Deallocate(blocks);
   co_return written;

@@ -16,6 +16,7 @@ Task<Status> FileWriter::Truncate(InodeId id, uint64_t size_bytes) {
   CO_ASSIGN_OR_RETURN(const LockedFile locked, co_await Lock(id));
   CachedInode& inode = *locked.held;
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
+  if (size_bytes == 0) writeback_.TakeUntoldLoss(id);
   if (size_bytes > inode.size_bytes()) {
     CO_RETURN_IF_ERROR(co_await Grow(inode, size_bytes));
   } else if (size_bytes < inode.size_bytes() || inode.record.blocks() > 0) {

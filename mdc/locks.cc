@@ -48,7 +48,10 @@ Task<Status> Locks::Set(proto::FileLock lock, bool wait, uint64_t handle,
   const bool unlock = lock.type() == FileLock::NONE;
   if (!unlock && HasLost(handle)) co_return PosixError(EIO);
   if (unlock && !handles_.contains(key)) co_return OkStatus();
-  if (!unlock) handles_[key] = handle;
+  if (!unlock) {
+    handles_[key] = handle;
+    set_through_.emplace(handle, key);
+  }
 
   proto::Call call;
   *(wait ? call.mutable_wait_lock() : call.mutable_try_lock()) =
@@ -72,6 +75,8 @@ Task<Status> Locks::DropOwner(model::InodeId id, uint64_t owner) {
 
 void Locks::DropHandle(model::InodeId id, uint64_t handle) {
   bereft_.erase(handle);
+  set_through_.erase(set_through_.lower_bound({handle, {}}),
+                     set_through_.lower_bound({handle + 1, {}}));
   for (auto it = handles_.lower_bound({id, false, 0});
        it != handles_.end() && std::get<0>(it->first) == id;) {
     if (it->second == handle) {
@@ -136,7 +141,8 @@ void Locks::Describe(proto::ClientManifest& manifest) const {
 }
 
 void Locks::Restart() {
-  for (const auto& [key, handle] : std::exchange(handles_, {})) {
+  handles_.clear();
+  for (const auto& [handle, key] : std::exchange(set_through_, {})) {
     if (granted_.contains(key)) bereft_.insert(handle);
   }
   granted_.clear();

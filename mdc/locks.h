@@ -55,6 +55,7 @@ class Locks {
   ServerLink& link_;
   std::map<Key, uint64_t> handles_;  // Through which each owner last locked.
   std::map<Key, Granted> granted_;
+  std::set<std::pair<uint64_t, Key>> set_through_;  // Each open file, for whom.
   std::set<uint64_t> bereft_;
 };
 

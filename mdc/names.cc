@@ -264,7 +264,9 @@ Task<Status> Names::MakeWhole(CachedInode& inode) {
   if (!model::IsRegular(inode.record)) co_return OkStatus();
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
   disk_.AssumeWritten();  // By whichever node had it before.
-  co_return inode.record.lost_writes() ? PosixError(EIO) : OkStatus();
+  const bool lost =
+      inode.record.lost_writes() || writeback_.HasUntoldLoss(inode.id);
+  co_return lost ? PosixError(EIO) : OkStatus();
 }
 
 Status Names::Perform(proto::Operation operation, const Holds& holds,

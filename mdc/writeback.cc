@@ -145,6 +145,7 @@ Task<Status> Writeback::RunRound(CachedInode& inode) {
         disk_.Write(piece.volume_block * kBlockBytes, std::move(parts)));
   }
   const Status written = co_await AwaitAll(std::move(writes));
+  file.last_write = disk_.written();
 
   for (const Piece& piece : pieces) {
     if (piece.kind != Piece::Kind::kHole) continue;

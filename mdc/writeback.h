@@ -41,6 +41,13 @@ class Writeback {
   // EIO if anything has been lost since the last call.
   Task<Status> FlushAll();
   void ReportLoss(CachedInode& inode, const Status& why);
+  // For a loss that came of the node being fenced, and so is not in the inode.
+  // Until a program has been told, or has emptied the file, it counts here as
+  // if it were. Other nodes' programs get no error from it.
+  void NoteUntoldLoss(InodeId id) { untold_.insert(id); }
+  bool HasUntoldLoss(InodeId id) const { return untold_.contains(id); }
+  // Returns whether there was one.
+  bool TakeUntoldLoss(InodeId id) { return untold_.erase(id) > 0; }
   // The first few files that have lost data. The log has them all.
   const std::set<InodeId>& lost() const { return lost_; }
 
@@ -67,6 +74,7 @@ class Writeback {
   uint64_t dirty_bytes_ = 0;
   Status unreported_loss_;
   std::set<InodeId> lost_;
+  std::set<InodeId> untold_;
   std::map<InodeId, std::weak_ptr<CachedInode>> watched_;
   Signal cleaned_;
   Timer timer_;

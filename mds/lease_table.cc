@@ -41,15 +41,19 @@ void LeaseTable::Describe(ClientId changer, proto::Grant& grant) const {
 Task<> LeaseTable::Revoke(ClientId changer, proto::Names names) {
   proto::Question question;
   *question.mutable_revoke_names() = names;
-  std::vector<Future<std::optional<proto::Answer>>> answers;
+  std::vector<std::pair<Future<std::optional<proto::Answer>>, Instant>> answers;
   ForOthers(names.directory(), changer,
             [&](ClientId client, const proto::NameLeases&, Duration left) {
               if (const auto it = sessions_.find(client);
                   it != sessions_.end()) {
-                answers.push_back(it->second->Ask(question, left));
+                answers.emplace_back(it->second->Ask(question, left),
+                                     clock_.Now() + left);
               }
             });
-  for (auto& answer : answers) co_await answer;
+  // A client that cannot be asked may still have a kernel.
+  for (auto& [answer, expiry] : answers) {
+    if (!co_await answer) co_await Sleep(executor_, expiry - clock_.Now());
+  }
 }
 
 void LeaseTable::Prune() {

@@ -14,7 +14,10 @@ namespace covey::mds {
 class LeaseTable {
  public:
   LeaseTable(Runtime runtime, const Sessions& sessions)
-      : clock_(runtime.clock), sessions_(sessions), timer_(runtime.executor) {}
+      : executor_(runtime.executor),
+        clock_(runtime.clock),
+        sessions_(sessions),
+        timer_(runtime.executor) {}
 
   // Replaces what `client` reported before.
   void Record(model::InodeId directory, ClientId client,
@@ -36,6 +39,7 @@ class LeaseTable {
   void ForOthers(model::InodeId directory, ClientId changer, Visit visit) const;
   void Prune();
 
+  Executor& executor_;
   const Clock& clock_;
   const Sessions& sessions_;
   Table table_;

@@ -90,12 +90,12 @@ Status Ledger::LoadTables(Records& records) {
 }
 
 void Ledger::RemoveClient(ClientId client, Batch& batch) {
-  RunTable& grants = GrantsOf(client);
+  GrantsOf(client);
+  RunTable grants = std::move(grants_.extract(client).mapped());
   for (const Range run : grants.blocks().ranges()) {
     grants.Remove(run, batch);
     AddFree(run, batch);
   }
-  grants_.erase(client);
   batch.Delete(Key(Table::kClient, client));
 }
 
@@ -157,21 +157,15 @@ Status Ledger::CheckNotFree(const RangeSet& blocks) const {
 }
 
 void Ledger::OnDurable(uint64_t batch) {
-  durable_ = batch;
-  for (; !held_ && !pending_.empty() && pending_.front().batch <= batch;
+  for (; !pending_.empty() && pending_.front().batch <= batch;
        pending_.pop_front()) {
     pool_->Give(pending_.front().blocks);
   }
 }
 
-void Ledger::HoldFrees(bool hold) {
-  held_ = hold;
-  OnDurable(durable_);
-  released_.NotifyAll();
-}
-
-Task<> Ledger::WaitWhileHeld() {
-  while (held_) co_await released_.Wait();
+void Ledger::HoldFrees(Batch& batch) {
+  AddClient(kCustodian);
+  batch.Put(Key(Table::kClient, kCustodian), "");
 }
 
 Ledger::RunTable& Ledger::GrantsOf(ClientId client) {
@@ -180,6 +174,10 @@ Ledger::RunTable& Ledger::GrantsOf(ClientId client) {
 }
 
 void Ledger::AddFree(Range run, Batch& batch) {
+  if (holds_frees()) {
+    GrantsOf(kCustodian).Add(run, batch);
+    return;
+  }
   free_.Add(run, batch);
   pending_.push_back({journal_.applied() + 1, run});
 }

@@ -20,6 +20,8 @@ using tokens::ClientId;
 // which must be the next that the journal applies.
 class Ledger {
  public:
+  // A number that no client has.
+  static constexpr ClientId kCustodian = ClientId{1} << 63;
   static StatusOr<std::unique_ptr<Ledger>> Load(Records& records, Store& store,
                                                 const Journal& journal,
                                                 uint64_t volume_blocks);
@@ -41,9 +43,11 @@ class Ledger {
   Status Free(const RangeSet& blocks, Batch& batch);
   Status CheckNotFree(const RangeSet& blocks) const;
   void OnDurable(uint64_t batch);
-  // While this is set, freed blocks stay out of the pool even if durable.
-  void HoldFrees(bool hold);
-  Task<> WaitWhileHeld();
+  // Until ReleaseFrees, freed blocks are granted to kCustodian, so that the
+  // next server does not reuse them either.
+  void HoldFrees(Batch& batch);
+  void ReleaseFrees(Batch& batch) { RemoveClient(kCustodian, batch); }
+  bool holds_frees() const { return grants_.contains(kCustodian); }
 
   uint64_t pool_blocks() const { return pool_->total_blocks(); }
   bool has_pending_frees() const { return !pending_.empty(); }
@@ -87,9 +91,7 @@ class Ledger {
   RunTable free_{Key(Table::kFree)};
   std::map<ClientId, RunTable> grants_;
   std::deque<PendingFree> pending_;
-  uint64_t durable_ = 0;
-  bool held_ = false;
-  Signal released_;
+
   std::shared_ptr<SpacePool> pool_ = std::make_shared<SpacePool>();
 };
 

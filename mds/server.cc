@@ -36,7 +36,10 @@ StatusOr<std::unique_ptr<Server>> Server::Open(Runtime runtime, Store& store,
                                              server->journal_, volume_blocks));
   RETURN_IF_ERROR(server->records_.GetInode(model::kRootInode).status());
   server->services_ = std::make_unique<Services>(*server, std::move(ledger));
-  server->HoldFrees(legacy.hold);
+  const bool was_holding = server->services_->ledger->holds_frees();
+  server->HoldFrees(was_holding
+                        ? std::max({legacy.hold, legacy.old_hold, Duration(1)})
+                        : legacy.hold);
   RETURN_IF_ERROR(server->Reconstruct(legacy.manifests));
   return server;
 }
@@ -72,8 +75,15 @@ void Server::Evict(ClientId client) {
 void Server::HoldFrees(Duration time) {
   if (time <= hold()) return;
   hold_until_ = runtime_.clock.Now() + time;
-  services_->ledger->HoldFrees(true);
-  hold_timer_.Start(time, [this] { services_->ledger->HoldFrees(false); });
+  hold_timer_.Start(time, [this] {
+    Batch released;
+    services_->ledger->ReleaseFrees(released);
+    journal_.Apply(released).IgnoreError();  // OnStoreError has it.
+    services_->space.OnSpaceReleased();
+  });
+  Batch batch;
+  services_->ledger->HoldFrees(batch);
+  journal_.Apply(batch).IgnoreError();
 }
 
 Duration Server::hold() const {
@@ -250,6 +260,7 @@ Status Server::Release(ClientId client) {
   Status status = Forget(client);
   sessions_.erase(client);
   locks_.Evict(client);
+  services_->space.OnSpaceReleased();
   // Others may see its last changes only once they are durable.
   scope_.Spawn([](Server& self, ClientId gone) -> Task<> {
     if ((co_await self.journal_.Commit()).ok()) {

@@ -32,6 +32,8 @@ class Server final : private Journal::Listener {
   struct Legacy {
     std::span<const proto::ClientManifest> manifests;
     Duration hold = {};  // As HoldFrees.
+    // At least what was left of its own hold, if it had one.
+    Duration old_hold = {};
   };
 
   // Rebuilds what the clients with manifests hold, replays what they have done

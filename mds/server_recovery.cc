@@ -14,7 +14,9 @@ Status Server::Reconstruct(std::span<const proto::ClientManifest> manifests) {
     RETURN_IF_ERROR(Restore(manifest));
   }
   for (const ClientId client : services_->ledger->clients()) {
-    if (!sessions_.contains(client)) RETURN_IF_ERROR(Forget(client));
+    if (!sessions_.contains(client) && client != Ledger::kCustodian) {
+      RETURN_IF_ERROR(Forget(client));
+    }
   }
   for (const proto::ClientManifest& manifest : manifests) {
     Session& session = *sessions_.at(manifest.hello().client());

@@ -88,12 +88,21 @@ uint64_t SpaceService::SpareBlocks() const {
 
 Task<Status> SpaceService::EnsureSpare(const Session& session,
                                        uint64_t blocks) {
-  if (SpareBlocks() < blocks &&
-      blocks <= ledger_.superblock().volume_blocks()) {
+  while (session.active() && SpareBlocks() < blocks &&
+         blocks <= ledger_.superblock().volume_blocks()) {
     proto::Question question;
     question.mutable_return_space();
+    Future<Done> released = released_.Wait();
     CO_RETURN_IF_ERROR((co_await Collect(question)).status());
-    if (SpareBlocks() < blocks) co_await ledger_.WaitWhileHeld();
+    // What a failed node has is not lost, so that is a reason to wait.
+    const bool more_to_come =
+        released.await_ready() || ledger_.holds_frees() ||
+        std::ranges::any_of(sessions_, [](const auto& entry) {
+          return entry.second->state() == Session::State::kLost;
+        });
+    if (SpareBlocks() >= blocks || !more_to_come) break;
+    co_await released;
+    CO_RETURN_IF_ERROR(co_await journal_.Commit());
   }
   if (!session.active()) co_return PosixError(EIO);
   co_return SpareBlocks() < blocks ? PosixError(ENOSPC) : OkStatus();

@@ -34,6 +34,9 @@ class SpaceService {
   // Counts every change that has returned on any node that answers.
   Task<StatusOr<proto::Reply>> GetUsage();
 
+  // A client has gone, or freed blocks are no longer held back.
+  void OnSpaceReleased() { released_.NotifyAll(); }
+
  private:
   // What the store may yet need, for itself and for the credit that is out.
   uint64_t StoreBlocks() const;
@@ -53,6 +56,7 @@ class SpaceService {
   Reaper& reaper_;
   const TokenService& tokens_;
   CallResults& results_;
+  Signal released_;
 };
 
 }  // namespace covey::mds
