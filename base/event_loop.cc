@@ -41,7 +41,12 @@ void EventLoop::PostAfter(Duration delay, Callback callback) {
   timers_.emplace(Now() + delay, std::move(callback));
 }
 
-Instant EventLoop::Now() const { return std::chrono::steady_clock::now(); }
+// Unlike the standard clock this counts time spent suspended, as a lease must.
+Instant EventLoop::Now() const {
+  timespec time = {};
+  clock_gettime(CLOCK_BOOTTIME, &time);
+  return Instant((time.tv_sec * 1s) + (time.tv_nsec * 1ns));
+}
 
 Duration EventLoop::WallTime() const {
   return std::chrono::system_clock::now().time_since_epoch();

@@ -21,6 +21,7 @@ class Lease {
     expiry_ = expiry;
     changed_.NotifyAll();
   }
+  void Limit(Instant expiry) { expiry_ = std::min(expiry_, expiry); }
   void Revoke() {
     expiry_ = {};
     changed_.NotifyAll();

@@ -46,10 +46,15 @@ void Membership::Form(View view) {
   Reconsider();
 }
 
+void Membership::GiveUpLease() {
+  leaseless_ = true;
+  lease_.Revoke();
+}
+
 void Membership::Withdraw() {
   if (ended()) return;
   withdrawing_ = true;
-  lease_.Revoke();
+  GiveUpLease();
   PingVoters();
   Reconsider();
 }
@@ -186,6 +191,7 @@ void Membership::Install(View view) {
   Meet(view);
   view_ = std::move(view);
   self_ = *FindMember(view_, self_.id());
+  LimitLeases();
   connectivity_ = {};
   testimonies_.clear();
   proposal_.reset();

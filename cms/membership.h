@@ -42,6 +42,8 @@ class Membership {
   // Proposes this node and the client-only members of `view` as its successor.
   // Requires: the voters of that generation are silent, and among its outcasts.
   void Form(View view);
+  // For good. Once its slot says that it has left, nobody waits for its lease.
+  void GiveUpLease();
   // Gives up its vote, and ends once the others have let it go.
   // Requires: its slot says that it has left.
   void Withdraw();
@@ -138,6 +140,7 @@ class Membership {
   void OnPong(Contact& contact, const proto::Pong& pong);
   Duration Grant(Contact& contact);
   void RenewLease();
+  void LimitLeases();
   bool IsSilent(const Contact& contact) const;
   bool IsReady() const;
   bool DiskStalled() const;
@@ -166,6 +169,7 @@ class Membership {
   MemberId leader_ = 0;
   std::optional<State> end_;
   bool forming_ = false;
+  bool leaseless_ = false;
   bool withdrawing_ = false;
   std::deque<View> accepted_;  // Any of these may yet be decided.
 

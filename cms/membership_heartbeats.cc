@@ -133,6 +133,10 @@ proto::MemberMessage Membership::OnPing(MemberId from,
 
   Contact& contact = it->second;
   pong.set_hears_you(contact.answered && !IsSilent(contact));
+  if (ping.decision().generation() == view_.generation()) {
+    // It has limited its lease to this membership's time-out.
+    contact.granted_until = std::min(contact.granted_until, now() + timeout());
+  }
   pong.set_lease_ns(Grant(contact).count());
   bool changed = ping.ready_for() > contact.ready_for ||
                  (ping.withdrawing() && !contact.withdrawing);
@@ -174,9 +178,10 @@ void Membership::OnPong(Contact& contact, const proto::Pong& pong) {
   contact.lost = contact.refused = false;
   contact.hears_us = pong.hears_you();
   if (pong.lease_ns() > 0) {
-    contact.lease_until =
-        std::max(contact.lease_until,
-                 Instant(Duration(pong.sent_ns() + pong.lease_ns())));
+    contact.lease_until = std::max(
+        contact.lease_until,
+        Instant(Duration(pong.sent_ns())) +
+            std::min(Duration(pong.lease_ns()), AllowForDrift(timeout())));
   }
   if (contact.member.server_capable()) RenewLease();
   if (!member() && !was_ready && IsReady()) PingAll();
@@ -208,7 +213,7 @@ Duration Membership::Grant(Contact& contact) {
 // With a quorum device any one voter could go on alone, so a voter needs the
 // promise of every other.
 void Membership::RenewLease() {
-  if (!member() || withdrawing_) return;
+  if (!member() || leaseless_) return;
   Instant until = leads() ? disk_lease_ : contacts_.at(leader_).lease_until;
   for (const View::Voter& voter : view_.voters()) {
     const Member* other = votes() ? FindMemberIn(view_, voter.slot()) : nullptr;
@@ -219,6 +224,16 @@ void Membership::RenewLease() {
   const bool lapsed = !lease_.valid();
   lease_.Extend(until);
   if (lapsed && lease_.valid() && leads()) PingAll();
+}
+
+// The time-out may have been shortened, and nodes that come later go by that.
+void Membership::LimitLeases() {
+  const Instant limit = now() + AllowForDrift(timeout());
+  lease_.Limit(limit);
+  disk_lease_ = std::min(disk_lease_, limit);
+  for (auto& [id, contact] : contacts_) {
+    contact.lease_until = std::min(contact.lease_until, limit);
+  }
 }
 
 bool Membership::IsSilent(const Contact& contact) const {

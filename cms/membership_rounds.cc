@@ -167,7 +167,10 @@ std::pair<int, int> Membership::DeviceVotesFor(const Slots& group) const {
     if (contact.withdrawing) {
       DropVoter(view, slot);
     } else if (!contact.in_view && contact.answered && !IsSilent(contact)) {
-      present.insert(slot);
+      // It has another slot if it died before it had written to the first.
+      const auto voter = std::ranges::find(view.voters(), contact.member.name(),
+                                           &View::Voter::name);
+      present.insert(voter == view.voters().end() ? slot : voter->slot());
     }
   }
   const Quorum quorum = Quorum::Of(view);

@@ -9,8 +9,14 @@ using proto::Race;
 
 Task<Races::Result> Races::Run(View view, Slots group, int enough) {
   const Quorum quorum = Quorum::Of(view);
-  const auto attempt = attempt_ = std::make_shared<Attempt>();
-  attempt->id = runtime_.random.Next();
+  // The result of an earlier try at the same race is as good, however late.
+  const bool again = attempt_ && attempt_->generation == view.generation() &&
+                     attempt_->group == group;
+  const auto attempt = attempt_ = std::make_shared<Attempt>(
+      Attempt{again ? attempt_->id : runtime_.random.Next(),
+              view.generation(),
+              group,
+              {}});
   for (uint32_t device = 0; device < quorum.devices().size(); device++) {
     Race order;
     order.set_generation(view.generation());

@@ -39,6 +39,8 @@ class Races {
   };
   struct Attempt {
     uint64_t id = 0;
+    uint64_t generation = 0;
+    Slots group;
     std::map<uint32_t, Track> tracks;  // By device.
   };
 

@@ -82,15 +82,24 @@ Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
                          Duration timeout, bool remove) {
   CO_ASSIGN_OR_RETURN(const auto records, co_await host.home().ReadSlots());
   bool found = false;
+  bool confirmed = false;
+  Status running;
   for (uint32_t slot = 0; slot < records.size(); slot++) {
     if (records[slot].state() == SlotRecord::UNUSED ||
         NameOf(records[slot], slot) != name) {
       continue;
     }
     found = true;
-    CO_ASSIGN_OR_RETURN(SlotRecord record,
-                        co_await WatchSilence(runtime, host, slot, timeout));
+    StatusOr<SlotRecord> silent =
+        co_await WatchSilence(runtime, host, slot, timeout);
+    // A node that has moved to another host has a slot on each.
+    if (ErrnoOf(silent.status()) == EBUSY) {
+      running = silent.status();
+      continue;
+    }
+    CO_ASSIGN_OR_RETURN(SlotRecord record, std::move(silent));
     if (record.state() == SlotRecord::LEFT) continue;
+    confirmed = confirmed || (MayWrite(record) && !record.confirmed_down());
     if (remove || record.state() == SlotRecord::DAMAGED) {
       record.set_state(SlotRecord::LEFT);
     }
@@ -98,7 +107,7 @@ Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
     CO_RETURN_IF_ERROR(
         co_await host.home().WriteSlot(slot, record, /*durably=*/true));
   }
-  if (found) co_return OkStatus();
+  if (found) co_return confirmed ? OkStatus() : running;
   co_return PosixError(
       ENOENT,
       absl::StrFormat("no node is called '%s'; see covey node list", name));

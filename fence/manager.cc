@@ -81,9 +81,10 @@ bool Manager::reserves() const {
 std::string Manager::Compare() {
   std::vector<std::string> kinds;
   for (const Link& link : Links()) {
-    if (link.kind != kStopped) kinds.push_back(link.mechanism->Compare());
+    std::string kind = link.mechanism->Compare();
+    if (!kind.empty()) kinds.push_back(std::move(kind));
   }
-  return absl::StrJoin(kinds, ", ");
+  return kinds.empty() ? "no device" : absl::StrJoin(kinds, ", ");
 }
 
 Task<Status> Manager::Join(uint32_t slot, bool alone) {
@@ -132,7 +133,7 @@ Task<Proof> Manager::Fence(uint32_t slot) {
 
 Task<bool> Manager::Witness(uint32_t slot, SlotRecord record, Instant read_at,
                             bool may_kill) {
-  const Victim victim = Describe(slot, std::move(record), read_at);
+  const Victim victim = Describe(slot, std::move(record), read_at, may_kill);
   ProcessMechanism process(host_,
                            may_kill && Has(chain_, ProcessMechanism::kKind));
   co_return (co_await others_.at(kStopped)->Fence(victim)).ok() ||
@@ -143,8 +144,8 @@ void Manager::OnTestimony(const proto::Testimony& testimony) {
   testified_.emplace(testimony.slot(), testimony.admitted());
 }
 
-// A node's own word does not cover what a target has queued for it, so a
-// reservation has its turn before that.
+// A node that has left must still lose its key, so a reservation has its turn
+// before the node's own word.
 std::vector<Manager::Link> Manager::Links() {
   std::vector<Link> links;
   const Link stopped = {kStopped, others_.at(kStopped).get()};
@@ -160,10 +161,12 @@ std::vector<Manager::Link> Manager::Links() {
   return links;
 }
 
-Victim Manager::Describe(uint32_t slot, SlotRecord record, Instant read_at) {
+Victim Manager::Describe(uint32_t slot, SlotRecord record, Instant read_at,
+                         bool pursuing) {
   const Instant since =
-      pursued_since_.try_emplace({slot, record.admitted()}, read_at)
-          .first->second;
+      pursuing ? pursued_since_.try_emplace({slot, record.admitted()}, read_at)
+                     .first->second
+               : read_at;
   const Duration silence = pulses_.Silence(slot, record, read_at);
   return {slot, std::move(record), silence, read_at - since,
           cms::TimeoutOf(registry_)};
@@ -172,10 +175,14 @@ Victim Manager::Describe(uint32_t slot, SlotRecord record, Instant read_at) {
 Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot) {
   const Instant began = runtime_.clock.Now();
   CO_ASSIGN_OR_RETURN(SlotRecord record, co_await host_.home().ReadSlot(slot));
-  const Victim victim = Describe(slot, std::move(record), began);
+  const Victim victim =
+      Describe(slot, std::move(record), began, /*pursuing=*/true);
   const std::string name = NameOf(victim.record, slot);
   std::vector<std::string> reasons;
   for (const Link& link : Links()) {
+    // That it has stopped says nothing of the writes that a target has queued.
+    if (link.kind == kStopped && reserves() && MayWrite(victim.record))
+      continue;
     StatusOr<Proof> proof = co_await Within<StatusOr<Proof>>(
         runtime_.executor, link.mechanism->patience(),
         link.mechanism->Fence(victim), PosixError(ETIMEDOUT, "it timed out"));

@@ -64,7 +64,8 @@ class Manager {
   };
 
   std::vector<Link> Links();
-  Victim Describe(uint32_t slot, SlotRecord record, Instant read_at);
+  Victim Describe(uint32_t slot, SlotRecord record, Instant read_at,
+                  bool pursuing);
 
   const Runtime runtime_;
   Host& host_;

@@ -21,6 +21,10 @@ class Pulses {
     if (is_new || pulse.beat != beat) pulse = {beat, clock_.Now(), !is_new};
     return std::max<Duration>(read_at - pulse.since, 0s);
   }
+  // The silence so far does not count.
+  void Restart() {
+    for (auto& [slot, pulse] : pulses_) pulse.since = clock_.Now();
+  }
   // Whether it has been seen to change.
   bool HasBeaten(uint32_t slot) const {
     return pulses_.contains(slot) && pulses_.at(slot).changed;

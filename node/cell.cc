@@ -46,17 +46,10 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
                  if (life_)
                    life_->Resign(PosixError(EIO, "it has been fenced"));
                }),
-      lineage_{runtime,
-               site,
-               transport,
-               Describe(site, options),
-               lease_,
-               seat_,
-               logins_,
-               tenants_,
-               changed_,
-               registry_,
-               std::move(options.on_stop)},
+      scribe_(runtime.executor, site),
+      lineage_{runtime, site,     transport, Describe(site, options),
+               lease_,  seat_,    logins_,   tenants_,
+               scribe_, changed_, registry_, std::move(options.on_stop)},
       scope_(runtime.executor) {
   logins_.Keep(site.home());
   scope_.Spawn(Live());
@@ -168,7 +161,8 @@ Task<> Cell::Surrender(Status why) {
   Scope scope(runtime_.executor);
   scope.Spawn(FailWaitingRequests());
   co_await tenants_.WaitUntilIdle();
-  if (seat_.record().admitted() != 0 && !reserved && !logins_.suspended()) {
+  co_await scribe_.WaitUntilIdle();
+  if (seat_.record().admitted() != 0 && !reserved && logins_.losses() == 0) {
     (co_await Within(runtime_.executor, cms::TimeoutOf(registry_),
                      seat_.Surrender(), PosixError(ETIMEDOUT)))
         .IgnoreError();

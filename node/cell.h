@@ -70,6 +70,7 @@ class Cell {
   Seat seat_;
   Logins logins_;
   Tenants tenants_;
+  Scribe scribe_;
   const Lineage lineage_;
   std::unique_ptr<Incarnation> life_;
   Status refusal_;

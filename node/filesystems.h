@@ -37,6 +37,7 @@ class Filesystems final : public kore::Movable {
         names_(names),
         self_(self),
         owner_(owner),
+        retry_(runtime.executor),
         scope_(runtime.executor) {}
   ~Filesystems() override;
 
@@ -117,6 +118,7 @@ class Filesystems final : public kore::Movable {
   std::vector<std::shared_ptr<ServerThread>> stopping_;
   std::map<uint64_t, Failure> failures_;
   std::map<uint64_t, Status> troubles_;
+  Timer retry_;
   Scope scope_;
 };
 

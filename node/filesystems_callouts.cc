@@ -13,6 +13,8 @@ namespace {
 
 using Listed = disk::Registry::Filesystem;
 
+constexpr Duration kRetryInterval = 2s;
+
 // If a store has failed, and no node is left to try, waiting would not help.
 Status WhyNoServer(const Listed& filesystem,
                    const std::vector<const cms::Member*>& candidates,
@@ -22,17 +24,23 @@ Status WhyNoServer(const Listed& filesystem,
                   ? "no node offers to serve it"
                   : "none of its servers is running; mount it first on " +
                         absl::StrJoin(filesystem.servers(), " or "));
+  size_t refusals = 0;
+  bool store_failed = false;
   for (const cms::Member* member : candidates) {
     for (const auto& refusal : offers.at(member->id()).refusals()) {
       if (refusal.filesystem() != filesystem.id()) continue;
+      refusals++;
+      if (std::exchange(store_failed, store_failed || refusal.store_failed()))
+        continue;
       why = PosixError(
-          refusal.store_failed() ? EIO : EAGAIN,
-          absl::StrFormat("node '%s' cannot serve it: %s", member->name(),
-                          refusal.error().message()));
-      if (refusal.store_failed()) return why;
+          EAGAIN, absl::StrFormat("node '%s' cannot serve it: %s",
+                                  member->name(), refusal.error().message()));
     }
   }
-  return why;
+  // A node that has neither offered nor refused has not heard of the failure.
+  return store_failed && refusals == candidates.size()
+             ? PosixError(EIO, MessageOf(why))
+             : why;
 }
 
 }  // namespace
@@ -118,7 +126,8 @@ Task<Status> Filesystems::Reconstruct(const Pass& pass,
                                       std::vector<std::string> parts) {
   const uint64_t filesystem = election.object();
   std::vector<proto::ClientManifest> manifests;
-  uint64_t hold_ns = pass.hold_ns();
+  // Without a bag, it may have had a whole lease left.
+  Duration old_hold = cms::TimeoutOf(view_.registry());
   Status status;
   for (const std::string& bytes : parts) {
     proto::FilesystemPart part;
@@ -127,7 +136,7 @@ Task<Status> Filesystems::Reconstruct(const Pass& pass,
          !manifests.emplace_back().ParseFromString(part.client()))) {
       status = PosixError(EPROTO, "a malformed manifest");
     }
-    hold_ns = std::max(hold_ns, part.hold_ns());
+    if (part.has_hold_ns()) old_hold = Duration(part.hold_ns());
   }
   if (declining_) co_return PosixError(EAGAIN, "it is leaving");
   const auto thread =
@@ -137,8 +146,8 @@ Task<Status> Filesystems::Reconstruct(const Pass& pass,
     (*thread)->set_on_change(
         [this, filesystem] { OnServerChanged(filesystem); });
     if (status.ok()) {
-      status =
-          co_await (*thread)->Open(std::move(manifests), Duration(hold_ns));
+      status = co_await (*thread)->Open(std::move(manifests),
+                                        Duration(pass.hold_ns()), old_hold);
     }
   }
   status.Update(thread.status());
@@ -172,7 +181,14 @@ Task<> Filesystems::Complete(const std::vector<Election>& elections) {
     const Status why = troubles_[election.object()] =
         model::FromProto(election.error());
     const auto& all = tenants_.handles();
-    if (ErrnoOf(why) != EIO || !all.contains(election.object())) continue;
+    if (!all.contains(election.object())) continue;
+    if (ErrnoOf(why) != EIO) {
+      // With no node that may serve it, only a new membership can help.
+      if (!Candidates(view_, election.object()).empty()) {
+        retry_.Start(kRetryInterval, [this] { owner_.AskForRecovery(); });
+      }
+      continue;
+    }
     for (const auto& handle : Tenants::Handles(all.at(election.object()))) {
       handle->Fail(why);
     }

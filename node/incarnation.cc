@@ -108,14 +108,19 @@ void Incarnation::Accept(std::string_view service,
   // The leader may call before this node has heard of the membership. Its
   // orders then wait.
   if (words[0] == kRecoveryService) {
-    if (auto fresh = resumer_.Accept(runtime().executor, numbers.back(),
-                                     std::move(channel))) {
-      participant_.Accept(std::move(fresh));
-    }
+    AcceptOrders(numbers.back(), std::move(channel));
   } else if (words[0] == kSessionService && words.size() == 6 && member() &&
              cms::FindMember(view(), from) != nullptr) {
     filesystems_.Accept(numbers[1], numbers[2], numbers.back(),
                         std::move(channel));
+  }
+}
+
+void Incarnation::AcceptOrders(uint64_t channel,
+                               std::unique_ptr<Channel> connection) {
+  if (auto fresh =
+          resumer_.Accept(runtime().executor, channel, std::move(connection))) {
+    participant_.Accept(std::move(fresh));
   }
 }
 
@@ -179,6 +184,12 @@ Task<bool> Incarnation::WaitFor(absl::FunctionRef<bool()> done,
   co_return done();
 }
 
+Task<Status> Incarnation::StopIo() {
+  Status status = co_await filesystems_.StopServers();
+  co_await lineage_.tenants.WaitUntilIdle();
+  co_return status;
+}
+
 // If a server cannot be moved it is closed, and recovery finds another.
 Task<> Incarnation::RunWithdrawal() {
   const Duration patience = kWithdrawalPatience * timeout();
@@ -198,7 +209,7 @@ Task<> Incarnation::RunWithdrawal() {
   const Status late = PosixError(ETIMEDOUT, "it could not write to the disk");
   Status status = co_await Within(runtime().executor,
                                   lineage_.lease.valid() ? patience : timeout(),
-                                  filesystems_.StopServers(), late);
+                                  StopIo(), late);
   if (ErrnoOf(status) == ETIMEDOUT || end_) {
     Resign(late);
     co_return;
@@ -206,7 +217,9 @@ Task<> Incarnation::RunWithdrawal() {
 
   const SharedMutex::Lock lock(registry_lock_, SharedMutex::Mode::kExclusive);
   co_await lock.Granted();
+  co_await lineage_.scribe.WaitUntilIdle();
   const bool last = view().members_size() == 1;
+  membership_->GiveUpLease();
   status = co_await Within(runtime().executor, patience, lineage_.seat.Leave(),
                            late);
   if (!status.ok()) {
@@ -262,13 +275,20 @@ void Incarnation::OnLost(uint64_t peer, bool refused) {
 
 std::unique_ptr<Channel> Incarnation::Connect(const cms::Member& member) {
   if (member.id() != id_) return Dial(member, kRecoveryService);
-  auto [ours, its] = rpc::MakeLocalChannels();
-  participant_.Accept(std::move(its));
-  return std::move(ours);
+  // Only a resumable channel takes manifests of any size.
+  return rpc::DialResumable(
+      [alive = std::weak_ptr(alive_), channel = runtime().random.Next()](
+          int /*attempt*/) -> std::unique_ptr<Channel> {
+        const auto self = alive.lock();
+        if (!self) return nullptr;
+        auto [ours, its] = rpc::MakeLocalChannels();
+        (*self)->AcceptOrders(channel, std::move(its));
+        return std::move(ours);
+      });
 }
 
 void Incarnation::OnRecovered() {
-  membership_.value().OnRecovered();
+  if (delivered_ == view().generation()) membership_.value().OnRecovered();
   lineage_.changed.NotifyAll();
 }
 

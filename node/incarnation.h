@@ -9,6 +9,7 @@
 #include "node/filesystems.h"
 #include "node/logins.h"
 #include "node/peer.h"
+#include "node/scribe.h"
 #include "node/seat.h"
 #include "rpc/links.h"
 
@@ -24,6 +25,7 @@ struct Lineage {
   Seat& seat;
   Logins& logins;
   Tenants& tenants;
+  Scribe& scribe;
   Signal& changed;  // Whenever anything has that somebody may be waiting for.
   disk::Registry& registry;       // The latest that it has seen.
   std::function<void()> on_stop;  // An administrator has told it to withdraw.
@@ -89,9 +91,11 @@ class Incarnation final : private cms::World,
   void Configure(const disk::Registry& registry);
   std::unique_ptr<Channel> Dial(const cms::Member& to,
                                 std::string_view service);
+  void AcceptOrders(uint64_t channel, std::unique_ptr<Channel> connection);
   void Deliver();
   // Returns whether `done` became true in time.
   Task<bool> WaitFor(absl::FunctionRef<bool()> done, Duration patience);
+  Task<Status> StopIo();
   Task<> RunWithdrawal();
 
   void Send(const cms::Member& to,
@@ -185,6 +189,7 @@ class Incarnation final : private cms::World,
   cms::MemberId sponsor_id_ = 0;
   std::vector<proto::Testimony> testimonies_;
   fence::Pulses pulses_;
+  uint64_t losses_seen_ = 0;
   // If it has formed the cluster: those that had keys before.
   std::optional<cms::Slots> old_holders_;
 

@@ -88,7 +88,13 @@ Task<Incarnation::Reply> Incarnation::Admit(const PeerRequest::Join& join) {
   } else if (!check.ok()) {
     reply.set_delay(MessageOf(check));
   }
-  if (check.ok() && join.needs_slot() && leads() && seated_) {
+  // The quorum to exclude a silent namesake may need the candidate's vote.
+  const cms::Member* namesake =
+      cms::FindMemberNamed(view(), join.candidate().name());
+  const bool welcome =
+      !reply.has_refusal() &&
+      (namesake == nullptr || !membership_->Hears(namesake->id()));
+  if (welcome && join.needs_slot() && leads() && seated_) {
     // A candidate that has had no answer asks again.
     const cms::MemberId id = join.candidate().id();
     const SharedMutex::Lock lock(claiming_, SharedMutex::Mode::kExclusive);
@@ -172,8 +178,7 @@ Task<Status> Incarnation::Reconfigure(disk::Registry registry) {
     }
     CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
     *registry.mutable_authority() = old.authority();
-    CO_ASSIGN_OR_RETURN(registry,
-                        co_await lineage_.site.WriteRegistry(registry));
+    CO_ASSIGN_OR_RETURN(registry, co_await lineage_.scribe.Write(registry));
   }
   membership_.value().Reconfigure(registry);
   co_await WaitFor(

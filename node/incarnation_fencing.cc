@@ -14,6 +14,8 @@ using disk::SlotRecord;
 
 constexpr Duration kRetryInterval = 50ms;
 constexpr Duration kWitnessInterval = 20ms;
+// Whatever the time-out, mkfs and fsck must see a beat while they watch.
+constexpr Duration kLongestBeatInterval = 1s;
 
 }  // namespace
 
@@ -99,7 +101,7 @@ Task<> Incarnation::TakeCharge() {
       members.insert(member.slot());
     }
     Status status = co_await manager_.reservation().KeepOnly(members);
-    status.Update(co_await lineage_.site.Mend());
+    status.Update(co_await lineage_.scribe.Mend());
     if (!status.ok()) LogWarning("%s", status.message());
     old_holders_.reset();
   }
@@ -254,8 +256,9 @@ Task<> Incarnation::Beat() {
     }
     // A new leader has no lease until its first heartbeat as such.
     if (!leads() || view().generation() == generation) {
-      co_await WaitAtMost(runtime().executor, new_view_,
-                          cms::IntervalFor(timeout()));
+      co_await WaitAtMost(
+          runtime().executor, new_view_,
+          std::min(cms::IntervalFor(timeout()), kLongestBeatInterval));
     }
   }
 }

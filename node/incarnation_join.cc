@@ -17,6 +17,8 @@ using Fate = fence::Host::Fate;
 
 constexpr Duration kFirstRetry = 10ms;
 constexpr Duration kLastRetry = 200ms;
+constexpr char kSlowDisk[] =
+    "the disk is too slow to tell whether others use it";
 
 // A refusal for good, as opposed to a reason to wait.
 bool IsFinal(const Status& status) {
@@ -56,6 +58,12 @@ Task<Status> Incarnation::TryToJoin() {
   const Instant read_at = now();
   CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await home().PeekRoll());
   CO_ASSIGN_OR_RETURN(const Records records, co_await home().ReadSlots());
+  // The others are not silent if they cannot use the disk either.
+  const uint64_t losses = lineage_.logins.losses();
+  if (std::exchange(losses_seen_, losses) != losses ||
+      now() - read_at > timeout() / 2) {
+    pulses_.Restart();
+  }
   CO_RETURN_IF_ERROR(lineage_.seat.Find(records));
   co_await GatherTestimonies(roll, records, read_at);
   if (admitted_) co_return OkStatus();
@@ -87,7 +95,10 @@ Task<> Incarnation::GatherTestimonies(const disk::Roll& roll,
     const SlotRecord& record = RecordIn(records, slot);
     if (!fence::MayWrite(record)) continue;
     const bool own = slot == seat.slot();
-    if ((own && record.nonce() == seat.record().nonce()) ||
+    // Writes that it gave up with a connection get time to land.
+    const bool settled =
+        lineage_.logins.losses() == 0 || read_at - born_ >= timeout();
+    if ((own && record.nonce() == seat.record().nonce() && settled) ||
         co_await manager_.Witness(slot, record, read_at, /*may_kill=*/false)) {
       proto::Testimony& testimony = testimonies_.emplace_back();
       testimony.set_slot(slot);
@@ -114,6 +125,20 @@ std::vector<Peer::Sought> Incarnation::FindLiving(const disk::Roll& roll,
         !record.confirmed_down() &&
         lineage_.site.FateOf(slot, record) != Fate::kGone) {
       living.emplace_back(Peer::Sought::InSlot(record)).nonce.clear();
+    }
+  }
+  // A clone of this host has its name, and so would take its slot.
+  if (const auto slot = lineage_.seat.slot();
+      slot && !lineage_.seat.written()) {
+    const SlotRecord& record = RecordIn(records, *slot);
+    const Fate fate = lineage_.site.FateOf(*slot, record);
+    const bool ended_here =
+        fate == Fate::kGone ||
+        (fate == Fate::kEnded &&
+         record.boot_id() == lineage_.site.identity().boot_id());
+    if (fence::MayWrite(record) && !record.confirmed_down() && !ended_here &&
+        pulses_.Silence(*slot, record, read_at) < timeout()) {
+      living.push_back(Peer::Sought::InSlot(record));
     }
   }
   return living;
@@ -185,7 +210,17 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
                       co_await lineage_.site.ReadRegistry());
   Configure(registry);
   CO_RETURN_IF_ERROR(co_await ClearOwnSlot());
+  const Instant bid_at = now();
   CO_RETURN_IF_ERROR(co_await lineage_.seat.Bid(roll.generation() + 1));
+  if (now() - bid_at > timeout() / 2) {
+    pulses_.Restart();
+    co_return PosixError(EAGAIN, kSlowDisk);
+  }
+  // What it has seen so far may be a proposal that is never decided.
+  CO_ASSIGN_OR_RETURN(const disk::Roll decided, co_await home().ReadRoll());
+  if (decided.stamp() != roll.stamp()) {
+    co_return PosixError(EAGAIN, "another node is forming the cluster");
+  }
 
   cms::View view;
   view.set_generation(roll.generation());
@@ -193,7 +228,11 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
   view.mutable_registry()->clear_authority();
   for (const uint32_t slot : roll.voters()) {
     const SlotRecord& record = RecordIn(records, slot);
-    if (record.state() == SlotRecord::LEFT) continue;
+    // Nobody will ever come back to a slot that has no name in it.
+    if (record.state() == SlotRecord::LEFT ||
+        record.state() == SlotRecord::UNUSED) {
+      continue;
+    }
     cms::View::Voter& voter = *view.add_voters();
     voter.set_slot(slot);
     voter.set_name(record.name());

@@ -17,8 +17,8 @@ ServerThread::ServerThread(Executor& home, std::unique_ptr<Workplace> workplace,
 ServerThread::~ServerThread() { workplace_.reset(); }
 
 Future<Status> ServerThread::Open(std::vector<proto::ClientManifest> manifests,
-                                  Duration hold) {
-  return RunThere(OpenHere(std::move(manifests), hold));
+                                  Duration hold, Duration old_hold) {
+  return RunThere(OpenHere(std::move(manifests), hold, old_hold));
 }
 
 Future<Status> ServerThread::Tidy() {
@@ -94,12 +94,13 @@ Task<> ServerThread::Report(Task<Status> work, Promise<Status> result) {
 }
 
 Task<Status> ServerThread::OpenHere(
-    std::vector<proto::ClientManifest> manifests, Duration hold) {
+    std::vector<proto::ClientManifest> manifests, Duration hold,
+    Duration old_hold) {
   CO_ASSIGN_OR_RETURN(store_, workplace_->OpenStore(volume_));
   CO_ASSIGN_OR_RETURN(
       server_,
       mds::Server::Open(runtime_, *store_, volume_.size_bytes() / kBlockBytes,
-                        {manifests, hold}, [this] { OnChange(); }));
+                        {manifests, hold, old_hold}, [this] { OnChange(); }));
   co_return co_await server_->Commit();
 }
 

@@ -26,7 +26,7 @@ class ServerThread {
 
   // As mds::Server::Open. Returns once all that it has replayed is durable.
   Future<Status> Open(std::vector<proto::ClientManifest> manifests,
-                      Duration hold);
+                      Duration hold, Duration old_hold = {});
   // As Store::Tidy.
   Future<Status> Tidy();
   // Drops its sessions, makes everything durable, and returns once no I/O is
@@ -57,7 +57,7 @@ class ServerThread {
   // These run in the workplace.
   Task<> Report(Task<Status> work, Promise<Status> result);
   Task<Status> OpenHere(std::vector<proto::ClientManifest> manifests,
-                        Duration hold);
+                        Duration hold, Duration old_hold);
   Task<Status> TidyHere();
   Task<Status> CloseHere(bool finish);
   void OnChange();

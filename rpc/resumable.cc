@@ -72,6 +72,11 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
                               shared_from_this()->OnFrame(std::move(frame));
                             },
                         .on_close = [this](const Status&) { OnBroken(); }});
+    if (ended_) {
+      Transmit(MakeFrame(Kind::kEnd, 0));
+      connection_.reset();
+      return;
+    }
     for (const std::string& frame : unacknowledged_) Transmit(frame);
     if (unacknowledged_.empty()) Transmit(MakeFrame(Kind::kAcknowledge, 0));
   }

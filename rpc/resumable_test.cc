@@ -102,6 +102,15 @@ TEST_F(ResumableTest, LastWordsArriveThoughTheConnectionBreaksUnderThem) {
   EXPECT_THAT(at_far_, ElementsAre("goodbye", "closed"));
 }
 
+TEST_F(ResumableTest, AChannelClosesOnceThoughItsLastWordsAreSentAgain) {
+  near_->Send("goodbye");
+  near_.reset();
+  sim_.RunFor(0s);
+  wire_.reset();
+  sim_.RunFor(1s);
+  EXPECT_THAT(at_far_, ElementsAre("goodbye", "closed"));
+}
+
 TEST_F(ResumableTest, AChannelThatWasClosedIsNotStartedAgain) {
   wire_->Swallow();
   far_.reset();
