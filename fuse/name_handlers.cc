@@ -104,6 +104,7 @@ class ListingReply {
             directory == 0 ? nullptr
                            : context_.client.cache().Peek(
                                  entry.inode, mdc::kAttributeTokens)) {
+      inode->NoteName(directory, name);
       param = context_.cache.Introduce(directory, &name, inode.get(),
                                        Size::kOffered, request_.caller().pid);
       introduced_.push_back(entry.inode);

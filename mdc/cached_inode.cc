@@ -99,7 +99,7 @@ uint64_t CachedInode::bytes() const {
     total += sizeof *file_ + 256 + file_->extents.bytes() +
              (2 * file_->pages.clean_bytes());
   }
-  return total + record.target().size();
+  return total + record.target().size() + last_name.size();
 }
 
 uint64_t CachedInode::size_bytes() const {

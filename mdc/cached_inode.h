@@ -101,6 +101,11 @@ class CachedInode final : public tokens::TokenClient {
     return file_ && file_->rounds_begun != file_->rounds_ended;
   }
 
+  void NoteName(InodeId parent, std::string_view name) {
+    last_directory = parent;
+    last_name = name;
+  }
+
   DirectoryState& directory();
   FileState& file();
 
@@ -114,6 +119,10 @@ class CachedInode final : public tokens::TokenClient {
   // The numbers of its last operation, and of the last but for timestamps.
   uint64_t last_operation = 0;
   uint64_t last_change = 0;
+
+  // Where it was last seen, which no token protects. For naming it in a loss.
+  InodeId last_directory = 0;
+  std::string last_name;
 
   bool alone = false;  // No other client has IOEXCL.
   uint32_t opens = 0;

@@ -16,6 +16,11 @@ using Parents = std::map<InodeId, std::pair<InodeId, std::string>>;
 Parents FindParents(const std::vector<InodePtr>& inodes) {
   Parents parents;
   for (const InodePtr& inode : inodes) {
+    if (inode->last_directory == 0) continue;
+    parents[inode->id] = {inode->last_directory, inode->last_name};
+  }
+  // A directory's names are surer, but go when another node changes it.
+  for (const InodePtr& inode : inodes) {
     if (!model::IsDirectory(inode->record)) continue;
     inode->directory().names.ForEach([&](const std::string& name, InodeId id) {
       parents[id] = {inode->id, name};

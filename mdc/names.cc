@@ -54,11 +54,15 @@ Task<StatusOr<InodePtr>> Names::Lookup(InodeId directory, std::string name,
     // Even if they are being returned: that may be waiting for the kernel to
     // get past this very lookup.
     if (InodePtr inode = cache_.Peek(entry.inode, kAttributeTokens)) {
+      inode->NoteName(directory, name);
       co_return inode;
     }
     const StatusOr<Held> held = co_await cache_.Acquire(
         entry.inode, kAttributeTokens, {}, cancellation);
-    if (held.ok()) co_return held->inode;
+    if (held.ok()) {
+      (*held)->NoteName(directory, name);
+      co_return held->inode;
+    }
     if (ErrnoOf(held.status()) != ESTALE) co_return held.status();
     missing = entry.inode;
   }
@@ -118,6 +122,7 @@ Task<StatusOr<Held>> Names::Create(InodeId directory, std::string name,
 
   const InodePtr child = cache_.MakeInode(space_.TakeInodeNumber());
   create.set_inode(child->id);
+  child->NoteName(directory, create.name());
   const std::array<CachedInode*, 2> touched = {&parent, child.get()};
   CO_RETURN_IF_ERROR(metadata_.Perform(std::move(operation), touched));
   if (model::IsDirectory(child->record)) child->directory().names.LearnEmpty();
@@ -176,8 +181,9 @@ Task<StatusOr<std::vector<proto::Link>>> Names::Rename(
   if (to.entry.inode != 0 && rename.no_replace()) co_return PosixError(EEXIST);
 
   const bool replaces = to.entry.inode != 0;
+  const bool exchanges = replaces && rename.exchange();
   std::vector<proto::Link> moves;
-  for (int i = 0; i < (rename.exchange() && replaces ? 2 : 1); i++) {
+  for (int i = 0; i < (exchanges ? 2 : 1); i++) {
     const Name& source = names[i];
     const Name& target = names[1 - i];
     CachedInode& moved = *holds.at(source.entry.inode);
@@ -195,6 +201,8 @@ Task<StatusOr<std::vector<proto::Link>>> Names::Rename(
   *operation.mutable_rename() = std::move(rename);
   CO_RETURN_IF_ERROR(
       Perform(std::move(operation), holds, /*after_data=*/replaces));
+  holds.at(from.entry.inode)->NoteName(to.directory, to.name);
+  if (exchanges) holds.at(to.entry.inode)->NoteName(from.directory, from.name);
   co_return moves;
 }
 
