@@ -237,22 +237,6 @@ TEST_P(VictimTest, CutOffFromTwoOthersItLosesAndTheyNoticeOnlyAPause) {
   EXPECT_TRUE(ShutsDownClean());
 }
 
-TEST_P(VictimTest, KilledAmongEightItDisturbsNoOtherAndRejoinsAtOnce) {
-  FormatSan({.short_timeout = false});
-  BootInTurn({"a", "b", "c", "d", "e", "f", "g", "h"});
-  std::vector<Path> mounts;
-  for (const std::string& node : Without(running(), {victim_})) {
-    mounts.push_back(Scratch(node));
-  }
-  Workload work(mounts);
-  Crash({victim_});
-  Boot(victim_);
-  AwaitMembers(running());
-  work.Finish();
-  work.ExpectAllOn(mine_);
-  EXPECT_TRUE(ShutsDownClean());
-}
-
 TEST_P(VictimTest, WithNoProofRecoveryWaitsUntilItIsConfirmedDown) {
   FormatSan({});
   MustExecute({"covey", "fence", "remove", disk_, "reservation"});
@@ -264,6 +248,8 @@ TEST_P(VictimTest, WithNoProofRecoveryWaitsUntilItIsConfirmedDown) {
   ours.WriteAt(0, Pattern(1, 0, kMiB).view());
   ours.Sync();
   WritePattern(mine_ / "theirs/file", 2, kMiB).Sync();
+  // Until another node reads the root, the victim holds that too.
+  ASSERT_THAT(List(other_), ElementsAre("ours", "theirs"));
   const Argv confirm = {"fence", "confirm-down", other_, victim_};
   EXPECT_TRUE(Exits(1, Covey("c", confirm)));
   Crash({victim_});
@@ -440,6 +426,29 @@ TEST_F(ThreeHostTest, WithTheCoresAndTheDiskSaturatedNoNodeIsEvicted) {
   over = true;
   for (std::future<void>& hog : hogs) hog.get();
   EXPECT_TRUE(NobodyWasEvicted());
+  EXPECT_TRUE(ShutsDownClean());
+}
+
+using EightNodeTest = SanClusterTest;
+
+TEST_F(EightNodeTest, AKilledClientOrServerDisturbsNoOtherAndRejoinsAtOnce) {
+  FormatSan({.short_timeout = false});
+  BootInTurn({"a", "b", "c", "d", "e", "f", "g", "h"});
+  std::vector<Path> mounts;
+  for (const std::string& node : Without(running(), {"a", "b"})) {
+    mounts.push_back(Scratch(node));
+  }
+  Workload work(mounts);
+  for (const char* victim : {"b", "a"}) {
+    ASSERT_EQ(ServerOn("h"), "a");
+    const uint64_t generation = GenerationOn("h");
+    Crash({victim});
+    Boot(victim);
+    AwaitMembers(running());
+    EXPECT_EQ(GenerationOn("h"), generation + 2);  // Without it, and with it.
+  }
+  work.Finish();
+  work.ExpectAllOn(Scratch("a"));
   EXPECT_TRUE(ShutsDownClean());
 }
 
