@@ -142,7 +142,10 @@ void Filesystems::Stop(uint64_t filesystem, bool finish) {
   if (server.instantiated) names_.Remove({kSubsystem, filesystem});
   server.thread->set_on_change([] {});
   stopping_.push_back(server.thread);
-  (void)Start(scope_, server.thread->Close(finish));
+  // Whoever else waits for it may be woken first, and drop it.
+  scope_.Spawn([](std::shared_ptr<ServerThread> thread, bool drain) -> Task<> {
+    (co_await thread->Close(drain)).IgnoreError();
+  }(server.thread, finish));
 }
 
 Task<Status> Filesystems::WaitUntilStopped() {

@@ -74,10 +74,11 @@ void Tenants::Revoke(const Status& why) {
 }
 
 Task<> Tenants::WaitUntilIdle() {
-  for (const auto& server : servers_) {
+  while (!servers_.empty()) {
+    const std::shared_ptr<ServerThread> server = servers_.front();
     (co_await server->Close(/*finish=*/false)).IgnoreError();
+    std::erase(servers_, server);
   }
-  servers_.clear();
   for (auto& [filesystem, volume] : volumes_) co_await volume.WaitUntilIdle();
 }
 

@@ -3,6 +3,7 @@
 
 #include "absl/strings/escaping.h"
 #include "absl/strings/str_format.h"
+#include "mds/ledger.h"
 #include "model/ops/ops.h"
 #include "offline/fsck_passes.h"
 
@@ -256,7 +257,10 @@ Status CheckOwners(Survey& survey) {
         (key->table == Table::kSuperblock || key->table == Table::kFree)) {
       return OkStatus();
     }
-    if (!key || !IsGoodNumber(key->id)) {
+    const bool in_custody =
+        key && key->id == mds::Ledger::kCustodian &&
+        (key->table == Table::kClient || key->table == Table::kGranted);
+    if (!key || !(IsGoodNumber(key->id) || in_custody)) {
       return survey.work.Drop("unknown-key",
                               StrFormat("the key %s belongs to no table",
                                         absl::BytesToHexString(record.key)),

@@ -4,5 +4,7 @@ add_library(covey_cells STATIC
 covey_configure(covey_cells ${COVEY_TEST_PCH})
 target_link_libraries(covey_cells PUBLIC covey_node covey_testing)
 
-covey_test(membership_sim_test SOURCES membership_test.cc
+covey_test(membership_sim_test SOURCES membership_test.cc story_test.cc
   LINKS covey_cells LABEL sim TIMEOUT 7200)
+covey_test(recovery_sim_test SOURCES history.cc mounts.cc programs.cc recovery_test.cc
+  LINKS covey_cells covey_test_mount LABEL sim TIMEOUT 7200)

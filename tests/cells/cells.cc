@@ -287,8 +287,11 @@ void Cells::Observe(Daemon& daemon) {
   on_step_(daemon);
 }
 
+// A new member has a lease before its slot says that it may write. Its volumes
+// stay shut until then, and its clients belong to its last incarnation.
 void Cells::CheckLease(Daemon& daemon) {
-  if (referee().IsCastOut(daemon.life) && daemon.cell.lease().valid()) {
+  if (referee().IsCastOut(daemon.life) && daemon.cell.lease().valid() &&
+      daemon.cell.NewHello().member() == daemon.life.id) {
     referee().Foul("a node has a lease after it was fenced: " +
                    NameOf(daemon.node));
   }

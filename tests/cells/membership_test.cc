@@ -75,10 +75,13 @@ class Storm {
       if (node == 0 && !dice_.OneIn(4)) cells_.RunFor(50ms);
     }
     if (!dice_.OneIn(8) && cells_.Settle() && dice_.OneIn(4)) Prick();
-    for (uint64_t faults = 1 + dice_.Below(5); faults > 0; faults--) {
+    for (uint64_t faults = 1 + dice_.Below(12); faults > 0; faults--) {
       Strike(PickNode());
       cells_.RunFor(PickTime());
     }
+    Recover();
+    // What was still on its way must not undo that for good.
+    cells_.RunFor(timeout());
     Recover();
     return cells_.referee().foul();
   }

@@ -1,0 +1,72 @@
+// Rare cases that the simulations have found, told without dice.
+#include <gtest/gtest.h>
+
+#include <optional>
+
+#include "tests/cells/cells.h"
+#include "tests/cells/seeds.h"
+
+namespace covey::testing {
+namespace {
+
+using Devices = Layout::Devices;
+
+class CellStoryTest : public ::testing::Test {
+ protected:
+  // Starts the first `running` nodes, in order.
+  Cells& Begin(const Layout& layout, size_t running) {
+    QuietenLog();
+    Cells& cells = cells_.emplace(/*seed=*/1, layout);
+    for (size_t node = 0; node < running; node++) {
+      cells.Start(node);
+      cells.Settle();
+    }
+    return cells;
+  }
+
+  void TearDown() override { EXPECT_EQ(cells_.value().referee().foul(), ""); }
+
+ private:
+  std::optional<Cells> cells_;
+};
+
+Task<> WriteSlowly(Cells& cells, Cells::Daemon& daemon) {
+  volume::Volume* volume =
+      (co_await daemon.cell.WaitUntilServed(1, 1s)).value();
+  cells.SlowDisk(daemon.node, 10s);
+  for (uint64_t block = kVolumeBlocks - 8; block < kVolumeBlocks; block++) {
+    (void)volume->Write(block * kBlockBytes, {Buffer::Zeroed(kBlockBytes)});
+  }
+  co_await Sleep(daemon.process, 5ms);
+  cells.SlowDisk(daemon.node, 0s);
+}
+
+TEST_F(CellStoryTest, NodeDoesNotSayThatItHasLeftWhileItsWritesAreUnderWay) {
+  Cells& cells =
+      Begin({.voters = 2, .disk = DiskKind::kPlain, .timeout = 3s}, 2);
+  cells.daemon(1)->scope.Spawn(WriteSlowly(cells, *cells.daemon(1)));
+  cells.RunFor(10ms);
+  cells.Withdraw(1);
+  cells.RunFor(15s);
+  EXPECT_EQ(cells.daemon(1), nullptr);
+  EXPECT_TRUE(cells.Settled());
+}
+
+TEST_F(CellStoryTest, VoterThatDiedBeforeWritingItsSlotComesBackWithItsVote) {
+  Cells& cells = Begin({.voters = 2, .devices = Devices::kNone}, 1);
+  cells.Start(1);
+  for (int i = 0; i < 1'000'000 && cells.daemon(0)->generation < 2; i++) {
+    cells.RunFor(1us);
+  }
+  cells.Kill(1);
+  cells.RunFor(2s);
+  ASSERT_EQ(cells.storage().home().slots().at(1).state(),
+            disk::SlotRecord::UNUSED);
+  ASSERT_FALSE(cells.Settled());
+
+  cells.Start(1);
+  EXPECT_TRUE(cells.Settle());
+}
+
+}  // namespace
+}  // namespace covey::testing
