@@ -8,9 +8,11 @@
 namespace covey::disk {
 namespace {
 
-// tgt never answers a reset if another initiator's overlaps it.
-constexpr Duration kResetPatience = 3s;
-constexpr int kMostResets = 20;
+// tgt never answers a reset if another initiator's overlaps it. Recovery
+// waits for that answer, so the first repeat comes soon.
+constexpr Duration kFirstResetPatience = 200ms;
+constexpr Duration kLastResetPatience = 3s;
+constexpr int kMostResets = 23;
 
 }  // namespace
 
@@ -160,13 +162,14 @@ Future<Status> IscsiEngine::Run(scsi::Command command) {
 Task<Status> IscsiEngine::Reset() {
   // The answer to any of the resets will do, whichever is being waited for.
   const auto answer = std::make_shared<Promise<Status>>();
+  Duration wait = kFirstResetPatience;
   for (int resets = 0; resets < kMostResets; resets++) {
     if (!session_) co_return loss_;
     *answer = {};
     session_->Reset(
         [answer](Status outcome) { answer->Set(std::move(outcome)); });
     Timer patience(loop_);
-    patience.Start(kResetPatience,
+    patience.Start(std::exchange(wait, std::min(2 * wait, kLastResetPatience)),
                    [answer] { answer->Set(PosixError(ETIMEDOUT)); });
     const Status outcome = co_await answer->future();
     if (ErrnoOf(outcome) != ETIMEDOUT) co_return outcome;

@@ -80,9 +80,18 @@ Task<StatusOr<proto::PeerReply>> Cell::Answer(proto::PeerRequest request) {
 }
 
 Task<Status> Cell::WaitUntilStable(Duration patience) {
-  const Instant deadline = runtime_.clock.Now() + patience;
+  Instant deadline = runtime_.clock.Now() + patience;
+  uint64_t generation = 0;
+  size_t renewals = 0;
   while (!life_ || !life_->stable()) {
     CO_RETURN_IF_ERROR(refusal_);
+    // Voters are admitted one by one, so waiting in line is no reason to fail.
+    const cms::Membership* membership = life_ ? life_->membership() : nullptr;
+    if (membership != nullptr && membership->view().generation() > generation &&
+        std::cmp_less_equal(renewals++, cms::kMaxVoters)) {
+      generation = membership->view().generation();
+      deadline = runtime_.clock.Now() + patience;
+    }
     const Duration left = deadline - runtime_.clock.Now();
     if (left <= 0s || leaving_) {
       co_return PosixError(
