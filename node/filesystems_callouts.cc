@@ -47,6 +47,9 @@ Status WhyNoServer(const Listed& filesystem,
 
 void Filesystems::Freeze(const cms::View& view) {
   view_ = view;
+  // The nodes that were to be tried first may have gone. If this one did not
+  // try again, every client would fail for an error that may be long over.
+  failures_.clear();
   for (const auto& [id, server] : servers_) server.thread->Freeze(MemberIds());
   DetargetStale();
 }

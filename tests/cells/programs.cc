@@ -196,6 +196,13 @@ Task<Status> Programs::ListFiles(Caller caller) {
   const History::Snapshot before = history_.Take(Subject::kFiles);
   CO_ASSIGN_OR_RETURN(auto names, co_await caller.mount.List(folder_));
   for (Fact& file : history_.facts(Subject::kFiles)) {
+    // A listing takes several calls, and a rename may come between them.
+    const bool renaming =
+        file.begun >= kRenamed &&
+        (file.id >= before.size() || before[file.id].returned < kRenamed);
+    if (renaming && names.contains(NameOf(file, kRenamed))) {
+      names.erase(NameOf(file, kCreated));
+    }
     if (names.erase(NameOf(file, kCreated)) > 0) {
       history_.OnSeen(Subject::kFiles, before, file, kCreated, caller.tenure);
     } else if (names.erase(NameOf(file, kRenamed)) > 0) {
