@@ -33,9 +33,24 @@ const SlotRecord& RecordIn(const std::vector<SlotRecord>& records,
   return slot < records.size() ? records[slot] : SlotRecord::default_instance();
 }
 
+// Only a new try at joining could resume a write whose connection has broken,
+// so the try that waits for it must fail.
+Task<> FailWaitingUntil(const bool& admitted, const Lineage& lineage) {
+  while (!admitted) {
+    if (lineage.logins.suspended()) {
+      lineage.logins.FailWaiting();
+      co_await Sleep(lineage.runtime.executor, kLastRetry);
+    } else {
+      co_await lineage.changed.Wait();
+    }
+  }
+}
+
 }  // namespace
 
 Task<> Incarnation::Join() {
+  Scope scope(runtime().executor);
+  scope.Spawn(FailWaitingUntil(admitted_, lineage_));
   for (Duration pause = kFirstRetry; !admitted_ && !end_;
        pause = std::min(pause * 3 / 2, kLastRetry)) {
     const Status status = co_await TryToJoin();
