@@ -45,7 +45,14 @@ Task<Races::Result> Races::Run(View view, Slots group, int enough) {
       result.lost = result.lost || track.result == Race::LOST;
       running = running || track.result == Race::RUN;
     }
-    if (result.votes >= enough || !running) co_return result;
+    if (result.votes >= enough || !running) {
+      // A runner that set out later could take the keys of nodes that have
+      // joined again by then.
+      for (auto& [device, track] : attempt->tracks) {
+        if (track.result == Race::RUN) track.result = Race::FAILED;
+      }
+      co_return result;
+    }
     co_await progress_.Wait();
   }
 }
