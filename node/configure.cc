@@ -187,7 +187,7 @@ Status RemoveQuorumDisks(Remote& remote,
 StatusOr<offline::MkfsResult> AddFilesystemDisk(Remote& remote,
                                                 offline::MkfsOptions options) {
   std::optional<offline::MkfsResult> made;
-  const Status status = Configure(remote, [&](Configuration& next) -> Status {
+  Status status = Configure(remote, [&](Configuration& next) -> Status {
     if (!made) {
       if (UsesDisk(next.registry,
                    Identify(remote, next.registry, options.path).uuid())) {
