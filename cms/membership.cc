@@ -14,6 +14,21 @@ namespace {
 // excluded, which is safe.
 constexpr size_t kMostAccepted = 32;
 
+// "; LABEL: A, B" for the server-capable members of `view` that `other` lacks.
+// Empty if there are none.
+std::string NameOnlyIn(const View& view, const View& other,
+                       std::string_view label) {
+  std::string names;
+  for (const Member& member : view.members()) {
+    if (!member.server_capable() || FindMember(other, member.id()) != nullptr) {
+      continue;
+    }
+    names += names.empty() ? absl::StrFormat("; %s: ", label) : ", ";
+    names += member.name();
+  }
+  return names;
+}
+
 }  // namespace
 
 Membership::Membership(Runtime runtime, World& world, Lease& lease, Member self)
@@ -41,6 +56,8 @@ void Membership::Ask(const View& view) {
 
 void Membership::Form(View view) {
   forming_ = true;
+  const std::string changes =
+      NameOnlyIn(view, view_, "in") + NameOnlyIn(view_, view, "out");
   Meet(view);
   view_ = std::move(view);
   Reconsider();
@@ -188,6 +205,8 @@ void Membership::Install(View view) {
   });
   if (!member()) disk_heartbeat_ = now();
   NoteOutcasts(view);
+  const std::string changes =
+      NameOnlyIn(view, view_, "in") + NameOnlyIn(view_, view, "out");
   Meet(view);
   view_ = std::move(view);
   self_ = *FindMember(view_, self_.id());
@@ -198,9 +217,9 @@ void Membership::Install(View view) {
   fenced_.clear();
   trouble_.clear();
   forming_ = recovered_ = resting_ = false;
-  LogInfo("generation %d: %d server-capable members, led by %s",
+  LogInfo("generation %d: %d server-capable members, led by %s%s",
           view_.generation(), PresentVoters(view_).size(),
-          LeaderOf(view_)->name());
+          LeaderOf(view_)->name(), changes);
 
   // Which tells the others, and gets this node its lease.
   if (proposed || !self_.server_capable()) {
