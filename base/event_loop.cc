@@ -13,6 +13,10 @@ namespace {
 // Callbacks post more callbacks. Descriptors get a turn after this many rounds.
 constexpr int kRoundsPerPoll = 16;
 constexpr int kEventsPerPoll = 32;
+// Waking a thread takes longer than serving most requests. So while they come
+// this close together, the loop does not sleep between them.
+constexpr Duration kSpin = 100us;
+constexpr int kShortWaitsToSpin = 3;
 
 }  // namespace
 
@@ -98,22 +102,41 @@ void EventLoop::RunTimers() {
   }
 }
 
+bool EventLoop::HasPosted() {
+  const std::scoped_lock lock(mutex_);
+  return !posted_.empty();
+}
+
+bool EventLoop::PrepareToSleep() {
+  const std::scoped_lock lock(mutex_);
+  asleep_ = posted_.empty();
+  return asleep_;
+}
+
 void EventLoop::Poll() {
-  Duration wait = timers_.empty() ? 1h : timers_.begin()->first - Now();
-  {
-    const std::scoped_lock lock(mutex_);
-    asleep_ = posted_.empty() && wait > 0s;
-    if (!asleep_) wait = 0s;
-  }
-  const timespec timeout = {wait / 1s, (wait % 1s).count()};
   std::array<epoll_event, kEventsPerPoll> events;
-  const int count = epoll_pwait2(epoll_.get(), events.data(), kEventsPerPoll,
-                                 &timeout, nullptr);
-  COVEY_CHECK(count >= 0 || errno == EINTR);
-  {
+  const auto wait = [&](Duration time) {
+    const timespec timeout = {time / 1s, (time % 1s).count()};
+    const int ready = epoll_pwait2(epoll_.get(), events.data(), kEventsPerPoll,
+                                   &timeout, nullptr);
+    COVEY_CHECK(ready >= 0 || errno == EINTR);
+    return ready;
+  };
+  const Instant start = Now();
+  const Instant due = timers_.empty() ? start + 1h : timers_.begin()->first;
+  int count = 0;
+  while (short_waits_ == kShortWaitsToSpin && count == 0 &&
+         Now() < std::min(due, start + kSpin) && !HasPosted()) {
+    count = wait(0s);
+  }
+  if (count == 0) {
+    const Duration left = due - Now();
+    count = wait(left > 0s && PrepareToSleep() ? left : 0s);
     const std::scoped_lock lock(mutex_);
     asleep_ = false;
   }
+  short_waits_ =
+      Now() - start < kSpin ? std::min(short_waits_ + 1, kShortWaitsToSpin) : 0;
   for (int i = 0; i < count; i++) {
     const auto it = watched_.find(events[i].data.fd);
     if (it == watched_.end()) continue;

@@ -54,6 +54,10 @@ class EventLoop final : public Executor, public Clock, public Random {
   void RunPosted();
   void RunTimers();
   void Poll();
+  // Whether the loop may sleep: nothing has been posted. If so, a Post wakes
+  // it.
+  bool PrepareToSleep();
+  bool HasPosted();
 
   const UniqueFd epoll_;
   const UniqueFd wake_;
@@ -61,6 +65,7 @@ class EventLoop final : public Executor, public Clock, public Random {
   std::multimap<Instant, Callback> timers_;
   std::map<int, std::shared_ptr<Callback>> watched_;
   bool stopped_ = false;
+  int short_waits_ = 0;  // In a row.
 
   std::mutex mutex_;  // Guards the rest.
   std::vector<Callback> posted_;
