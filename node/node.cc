@@ -292,6 +292,7 @@ proto::NodeStatus Node::Describe(dev_t device) const {
   counters["disk_flushes"] = io.flushes;
   const rpc::Traffic traffic = endpoint_->traffic();
   counters["network_bytes"] = traffic.bytes_sent + traffic.bytes_received;
+  counters["network_batches"] = traffic.batches_sent;
   for (const auto& [mount, filesystem] : mounts_) {
     if (mount->device() == device) status.set_filesystem(filesystem);
     counters["fuse_requests"] += mount->counters().requests;

@@ -27,15 +27,26 @@ class Stream::Handle final : public Channel {
   }
 
   void Start(Executor& executor, Receiver receiver) override {
+    executor_ = &executor;
     inbox_->Start(executor, std::move(receiver));
   }
+  // All that is sent in one turn of the executor travels together.
   void Send(std::string message) override {
-    if (const auto stream = stream_.lock()) stream->Send(std::move(message));
+    const auto stream = stream_.lock();
+    if (!stream || !stream->Queue(std::move(message))) return;
+    if (executor_ == nullptr) {
+      stream->Flush();
+      return;
+    }
+    executor_->Post([weak = stream_] {
+      if (const auto alive = weak.lock()) alive->Flush();
+    });
   }
 
  private:
   const std::weak_ptr<Stream> stream_;
   const std::shared_ptr<Inbox> inbox_;
+  Executor* executor_ = nullptr;
 };
 
 std::unique_ptr<Channel> Stream::Open() {
@@ -66,9 +77,9 @@ bool Stream::draining() {
   return draining_;
 }
 
-void Stream::Send(std::string message) {
+bool Stream::Queue(std::string message) {
   const std::lock_guard lock(mutex_);
-  if (!self_) return;
+  if (!self_) return false;
   unsent_bytes_ += FootprintBytes(message);
   if (message.size() > Channel::kMaxMessageBytes) {
     EndLocked(MessageTooLarge());
@@ -78,8 +89,14 @@ void Stream::Send(std::string message) {
     ++traffic_.messages_sent;
     traffic_.bytes_sent += message.size();
     unsent_.push_back(std::move(message));
-    if (!writing_) WriteBatch();
   }
+  return self_ && !writing_ && !std::exchange(flush_due_, true);
+}
+
+void Stream::Flush() {
+  const std::lock_guard lock(mutex_);
+  flush_due_ = false;
+  if (self_ && !writing_ && !unsent_.empty()) WriteBatch();
 }
 
 // The peer ends the call when it reads our last batch. Were we to end it, a

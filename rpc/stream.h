@@ -39,7 +39,9 @@ class Stream : public std::enable_shared_from_this<Stream> {
  private:
   class Handle;
 
-  void Send(std::string message);
+  // Returns whether the caller is to see that Flush is called.
+  bool Queue(std::string message);
+  void Flush();
   void Drain();
   void Read();
   void OnRead(const StatusOr<std::string>& bytes);
@@ -57,6 +59,7 @@ class Stream : public std::enable_shared_from_this<Stream> {
   std::deque<std::string> unsent_;
   uint64_t unsent_bytes_ = 0;
   bool writing_ = false;
+  bool flush_due_ = false;
   bool draining_ = false;
 };
 
