@@ -1,6 +1,11 @@
 #include "mdc/data_disk.h"
 
 namespace covey::mdc {
+namespace {
+
+constexpr uint64_t kMostJoinedBytes = kMiB;
+
+}  // namespace
 
 Future<Status> DataDisk::Read(uint64_t offset_bytes, Buffer into) {
   if (!link_.status().ok()) return Ready(link_.status());
@@ -11,8 +16,16 @@ Future<Status> DataDisk::Read(uint64_t offset_bytes, Buffer into) {
 Future<Status> DataDisk::Write(uint64_t offset_bytes,
                                std::vector<Buffer> parts) {
   if (!link_.status().ok()) return Ready(link_.status());
-  return Start(scope_,
-               Track(volume_.Write(offset_bytes, std::move(parts)), true));
+  uint64_t end_bytes = offset_bytes;
+  for (const Buffer& part : parts) end_bytes += part.size();
+  if (!joinable_ || joinable_->bytes.end != offset_bytes ||
+      end_bytes - joinable_->bytes.begin > kMostJoinedBytes) {
+    joinable_ = std::make_shared<JointWrite>(Range{offset_bytes, end_bytes});
+    scope_.Spawn(WriteSoon(joinable_));
+  }
+  joinable_->bytes.end = end_bytes;
+  std::ranges::move(parts, std::back_inserter(joinable_->parts));
+  return joinable_->callers.emplace_back().future();
 }
 
 Task<Status> DataDisk::Flush() {
@@ -26,6 +39,19 @@ Task<Status> DataDisk::Flush() {
 
 Task<> DataDisk::WaitUntilIdle() {
   while (in_flight_ > 0) co_await progress_.Wait();
+}
+
+Task<> DataDisk::WriteSoon(std::shared_ptr<JointWrite> write) {
+  in_flight_++;
+  co_await Yield(executor_);
+  in_flight_--;
+  if (joinable_ == write) joinable_.reset();
+  const Status status = co_await Track(
+      link_.status().ok()
+          ? volume_.Write(write->bytes.begin, std::move(write->parts))
+          : Ready(link_.status()),
+      /*is_write=*/true);
+  for (const Promise<Status>& caller : write->callers) caller.Set(status);
 }
 
 Task<Status> DataDisk::Track(Future<Status> request, bool is_write) {
