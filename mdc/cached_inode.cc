@@ -50,7 +50,7 @@ void CachedInode::Adopt(const proto::Grant& grant, Instant now) {
     record.set_blocks(told.blocks());
     record.set_lost_writes(told.lost_writes());
   }
-  if (fresh.Has(kExtent) && grant.has_extents()) {
+  if (fresh.Covers(tokens::Read(kExtent)) && grant.has_extents()) {
     file().extents.Learn(grant.extents());
   }
   if (fresh.Has(kName)) {
@@ -79,7 +79,7 @@ void CachedInode::Restart() {
   }
   atime_pending = mtime_pending = alone = false;
   last_operation = last_change = 0;
-  if (file_) file_->last_shrink = 0;
+  if (file_) file_->last_shrink = file_->last_forgotten = 0;
 }
 
 void CachedInode::Shrink() {
@@ -87,7 +87,10 @@ void CachedInode::Shrink() {
   if (!used.Has(kAttr)) xattrs.reset();
   if (directory_ && !used.Has(kName)) directory_->names.Shrink();
   if (file_) file_->pages.DropClean();
-  if (file_ && !used.Has(kExtent) && !being_written()) file_->extents.Clear();
+  if (file_ && !used.Has(kExtent) && !being_written()) {
+    file_->extents.Clear();
+    file_->last_forgotten = last_change;
+  }
 }
 
 uint64_t CachedInode::bytes() const {

@@ -18,14 +18,12 @@
 namespace covey::mdc {
 
 using model::InodeId;
+using tokens::kAttributeTokens;
 using tokens::TokenSet;
 using enum tokens::Token;
 
-// What stat() needs.
-constexpr TokenSet kAttributeTokens = tokens::Read(kAttr, kTimes, kSize);
 // A file has dirty data only while the client owns all of these.
-constexpr TokenSet kDirtyTokens =
-    tokens::kDataTokens | tokens::Write(kSize, kExtent);
+constexpr TokenSet kDirtyTokens = tokens::kDataTokens | tokens::kMapTokens;
 
 struct DirectoryState {
   DirectoryCache names;
@@ -33,7 +31,9 @@ struct DirectoryState {
 };
 
 struct FileState {
+  // Under EXTENT for shared writing, it knows just what the client has claimed.
   ExtentMap extents;
+  uint64_t last_forgotten = 0;  // The last change before that was shrunk.
   PageCache pages;
   // Dirty blocks over holes. Each has a reservation, until it is being written.
   RangeSet delayed;
@@ -52,6 +52,11 @@ struct FileState {
   uint64_t failures = 0;
   uint64_t revocations = 0;  // Failures that came of the node being fenced.
   Signal round_ended;
+
+  // For DirectWriter.
+  bool filling = false;  // The next write will probably be into a hole.
+  RangeSet being_filled;
+  Signal fill_ended;
 
   uint64_t direct_writes_begun = 0;
   uint64_t direct_writes_ended = 0;

@@ -191,6 +191,9 @@ Task<> Client::Answer(proto::Question question) {
   if (question.has_directory_moved()) {
     co_await upper_.OnDirectoryMoved(question.directory_moved());
   }
+  if (question.has_share_attributes()) {
+    co_await cache_.ShareAttributes(question.share_attributes().inodes());
+  }
   if (about_space || question.has_catch_up()) upper_.CatchUp();
   if (about_space) co_await cache_.ReleaseOrphans();
   if (question.has_return_space()) space_.ReturnSpare();

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "absl/cleanup/cleanup.h"
+
 namespace covey::mdc {
 namespace {
 
@@ -10,6 +12,24 @@ using Piece = ExtentMap::Piece;
 using Kind = Piece::Kind;
 
 constexpr TokenSet kMap = tokens::Read(kSize, kExtent);
+constexpr TokenSet kShareMap = tokens::SharedWrite(kSize, kExtent);
+
+bool IsAligned(Range bytes, uint64_t unit_bytes) {
+  return bytes.begin % unit_bytes == 0 && bytes.end % unit_bytes == 0;
+}
+
+bool AllWritten(const std::vector<Piece>& pieces) {
+  return std::ranges::all_of(
+      pieces, [](const Piece& piece) { return piece.kind == Kind::kWritten; });
+}
+
+// A part of a block, the file's last included, cannot be filled while others
+// write. So a size that others have raised since is a whole number of blocks.
+bool CanFill(const CachedInode& inode, Range bytes) {
+  return !inode.dirty() && IsAligned(bytes, kBlockBytes) &&
+         (bytes.end <= inode.size_bytes() ||
+          inode.size_bytes() % kBlockBytes == 0);
+}
 
 }  // namespace
 
@@ -18,8 +38,9 @@ Task<StatusOr<bool>> DirectWriter::Write(InodeId id, Access access,
   if (offset_bytes > model::kMaxFileBytes - data.size()) {
     co_return PosixError(EFBIG);
   }
-  CO_ASSIGN_OR_RETURN(const bool done,
+  CO_ASSIGN_OR_RETURN(const Outcome outcome,
                       co_await WriteUncached(id, access, offset_bytes, data));
+  const bool done = outcome == Outcome::kDone;
   if (done || access != Access::kExclusive) co_return done;
 
   const InodePtr inode = cache_.Peek(id, {});
@@ -31,36 +52,47 @@ Task<StatusOr<bool>> DirectWriter::Write(InodeId id, Access access,
   co_return true;
 }
 
-Task<StatusOr<bool>> DirectWriter::WriteUncached(InodeId id, Access access,
-                                                 uint64_t offset_bytes,
-                                                 const Buffer& data) {
+Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteUncached(
+    InodeId id, Access access, uint64_t offset_bytes, const Buffer& data) {
   const Range bytes = {offset_bytes, offset_bytes + data.size()};
-  const auto aligned_to = [&](uint64_t unit) {
-    return bytes.begin % unit == 0 && bytes.end % unit == 0;
-  };
-  if (!aligned_to(disk_.sector_bytes()) || !data.aligned()) co_return false;
+  if (!IsAligned(bytes, disk_.sector_bytes()) || !data.aligned()) {
+    co_return Outcome::kNeedsCache;
+  }
+  // Reading the map would end the claims of all who are filling the file.
+  const InodePtr inode = cache_.Peek(id, {});
+  if (!inode || !inode->file().filling || access != Access::kShared ||
+      !IsAligned(bytes, kBlockBytes)) {
+    const auto outcome =
+        co_await WriteByMap(id, access, offset_bytes, data, /*fill=*/false);
+    if (!outcome.ok() || *outcome != Outcome::kNeedsClaim) co_return outcome;
+  }
+  const auto outcome = co_await WriteByClaim(id, offset_bytes, data);
+  if (!outcome.ok() || *outcome != Outcome::kUnclaimed) co_return outcome;
+  co_return co_await WriteByMap(id, access, offset_bytes, data, /*fill=*/true);
+}
+
+Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteByMap(
+    InodeId id, Access access, uint64_t offset_bytes, const Buffer& data,
+    bool fill) {
   CO_ASSIGN_OR_RETURN(LockedFile locked,
                       co_await LockFile(cache_, id, SharedMutex::Mode::kShared,
                                         kMap | tokens::SharedWrite(kTimes)));
   const InodePtr inode = locked.held.inode;
   FileState& file = inode->file();
+  const Range bytes = {offset_bytes, offset_bytes + data.size()};
   const Range blocks = BlocksOf(bytes);
   CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(*inode, blocks));
-  if (file.pages.dirty().Overlaps(blocks)) co_return false;
+  if (file.pages.dirty().Overlaps(blocks)) co_return Outcome::kNeedsCache;
 
   const std::vector<Piece> pieces = file.extents.Pieces(blocks);
-  const bool overwrite = bytes.end <= inode->size_bytes() &&
-                         std::ranges::all_of(pieces, [](const Piece& piece) {
-                           return piece.kind == Kind::kWritten;
-                         });
-  // A node that is alone does better to allocate by itself. And a part of a
-  // block, the file's last included, cannot be filled while others write.
+  const bool overwrite = bytes.end <= inode->size_bytes() && AllWritten(pieces);
+  file.filling = false;
+  // A node that is alone does better to allocate by itself.
   if (!overwrite && (access == Access::kExclusive || inode->alone ||
-                     inode->dirty() || !aligned_to(kBlockBytes) ||
-                     (bytes.end > inode->size_bytes() &&
-                      inode->size_bytes() % kBlockBytes != 0))) {
-    co_return false;
+                     !CanFill(*inode, bytes))) {
+    co_return Outcome::kNeedsCache;
   }
+  if (!overwrite && !fill) co_return Outcome::kNeedsClaim;
 
   writeback_.NoteModified(*inode);
   locked.held.hold.Keep(tokens::Read(kExist) | kMap);
@@ -74,7 +106,55 @@ Task<StatusOr<bool>> DirectWriter::WriteUncached(InodeId id, Access access,
   }
   file.direct_writes_ended++;
   CO_RETURN_IF_ERROR(status);
-  co_return true;
+  co_return Outcome::kDone;
+}
+
+Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteByClaim(
+    InodeId id, uint64_t offset_bytes, const Buffer& data) {
+  CO_RETURN_IF_ERROR(co_await log_.WaitForRoom());
+  CO_ASSIGN_OR_RETURN(
+      LockedFile locked,
+      co_await LockFile(cache_, id, SharedMutex::Mode::kShared,
+                        kShareMap | tokens::SharedWrite(kTimes)));
+  CachedInode& inode = *locked.held;
+  FileState& file = inode.file();
+  const Range bytes = {offset_bytes, offset_bytes + data.size()};
+  const Range blocks = BlocksOf(bytes);
+  if (!CanFill(inode, bytes)) co_return Outcome::kNeedsCache;
+  while (file.being_filled.Overlaps(blocks)) co_await file.fill_ended.Wait();
+  file.being_filled.Add(blocks);
+  const absl::Cleanup end_fill = [&file, blocks] {
+    file.being_filled.Remove(blocks);
+    file.fill_ended.NotifyAll();
+  };
+
+  const bool was_known = file.extents.FirstUnknown(blocks).empty();
+  const bool has_whole_map = inode.owned().Covers(tokens::Write(kExtent));
+  if (has_whole_map) {
+    // As in writeback: old contents must not show a part of the new.
+    CO_RETURN_IF_ERROR(co_await log_.MakeDurable(file.last_shrink));
+    CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(inode, blocks));
+  } else {
+    CO_ASSIGN_OR_RETURN(const bool claimed,
+                        co_await metadata_.ClaimExtents(inode, blocks));
+    if (!claimed) co_return Outcome::kUnclaimed;
+  }
+  const std::vector<Piece> pieces = file.extents.Pieces(blocks);
+  file.filling = !AllWritten(pieces) || (was_known && !has_whole_map);
+
+  writeback_.NoteModified(inode);
+  locked.held.hold.Keep(tokens::Read(kExist) | kShareMap);
+  file.direct_writes_begun++;
+  file.pages.Drop(blocks);
+  const auto added = co_await WritePieces(inode, pieces, offset_bytes, data);
+  file.direct_writes_ended++;
+  CO_RETURN_IF_ERROR(added.status());
+  for (const model::Extent& extent : *added) {
+    CO_RETURN_IF_ERROR(metadata_.Perform(
+        MapOperation(id, extent, extent.file.end * kBlockBytes), inode,
+        /*after_data=*/true));
+  }
+  co_return Outcome::kDone;
 }
 
 Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(

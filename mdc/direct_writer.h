@@ -7,7 +7,8 @@
 namespace covey::mdc {
 
 // Writes that are on the disk when they return. Nodes can make them to one file
-// at the same time.
+// at the same time. They overwrite under the right to read its map, and fill
+// holes under the right to share in writing it, each where it has a claim.
 class DirectWriter {
  public:
   DirectWriter(ServerLink& link, DataDisk& disk, OperationLog& log,
@@ -28,9 +29,23 @@ class DirectWriter {
                              Buffer data);
 
  private:
-  // Returns false if the write must go through the cache.
-  Task<StatusOr<bool>> WriteUncached(InodeId id, Access access,
-                                     uint64_t offset_bytes, const Buffer& data);
+  enum class Outcome : uint8_t {
+    kDone,
+    kNeedsCache,  // And so exclusive access.
+    kNeedsClaim,
+    kUnclaimed,  // Another node has claimed some of the blocks.
+  };
+
+  Task<StatusOr<Outcome>> WriteUncached(InodeId id, Access access,
+                                        uint64_t offset_bytes,
+                                        const Buffer& data);
+  // With `fill`, it has the server map the holes. Otherwise those need a claim.
+  Task<StatusOr<Outcome>> WriteByMap(InodeId id, Access access,
+                                     uint64_t offset_bytes, const Buffer& data,
+                                     bool fill);
+  // Requires: the write is of whole blocks.
+  Task<StatusOr<Outcome>> WriteByClaim(InodeId id, uint64_t offset_bytes,
+                                       const Buffer& data);
   // Writes each piece where it is, or in granted space if it is a hole.
   // Returns the extents that are new to the file.
   Task<StatusOr<std::vector<model::Extent>>> WritePieces(

@@ -12,6 +12,11 @@ Range ExtentMap::KnownFrom(uint64_t block) const {
   return known.Contains(block) ? known : Range{block, block};
 }
 
+uint64_t ExtentMap::KnownBefore(uint64_t block) const {
+  if (block == 0 || KnownFrom(block - 1).empty()) return 0;
+  return known_.Within({0, block}).back().length();
+}
+
 std::vector<model::Extent> ExtentMap::Overlapping(Range blocks) const {
   std::vector<model::Extent> found;
   for (auto it = extents_.upper_bound(blocks.begin);

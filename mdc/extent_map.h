@@ -26,6 +26,8 @@ class ExtentMap {
   Range FirstUnknown(Range blocks) const;
   // The known part that starts at `block`.
   Range KnownFrom(uint64_t block) const;
+  // How many known blocks lead up to `block` without a break.
+  uint64_t KnownBefore(uint64_t block) const;
 
   // The known extents that overlap `blocks`.
   std::vector<model::Extent> Overlapping(Range blocks) const;

@@ -163,6 +163,20 @@ Task<> InodeCache::ReleaseOrphans() {
   }
 }
 
+Task<> InodeCache::ShareAttributes(absl::Span<const InodeId> ids) {
+  std::vector<InodePtr> idle;
+  for (const InodeId id : ids) {
+    const InodePtr inode = Find(id);
+    if (inode && inode->opens == 0 && !inode->dirty() && !inode->waiting() &&
+        inode->last_change <= log_.durable()) {
+      Recall(*idle.emplace_back(inode), kAttributeTokens.LeavesOthers());
+    }
+  }
+  for (const InodePtr& inode : idle) {
+    while (inode->returning()) co_await returned_.Wait();
+  }
+}
+
 void InodeCache::OnGrant(const proto::Grant& grant) {
   std::optional<Lane> lane;
   if (grant.answers() != proto::Grant::NOTHING) {
@@ -186,6 +200,11 @@ void InodeCache::OnRecall(const proto::Recall& recall) {
   if (inode->opens == 0 && inode->owned().Has(kIo) &&
       !(inode->owned() & keep).Has(kIo)) {
     keep = keep.Except(tokens::Read(kIoExcl));
+  }
+  // Whoever reads what was written here is about to set the access time.
+  if (inode->owned().Covers(tokens::Write(kPageDirty, kTimes)) &&
+      keep[kPageDirty] == tokens::Level::kRead) {
+    keep = keep.Except(tokens::Read(kTimes));
   }
   wanted_.insert(inode->id);
   if (inode->returning()) log_.Hurry(inode->last_change);

@@ -7,6 +7,7 @@
 
 #include "absl/container/flat_hash_map.h"
 #include "absl/functional/function_ref.h"
+#include "absl/types/span.h"
 #include "base/cancellation.h"
 #include "mdc/cached_inode.h"
 #include "mdc/metadata.h"
@@ -55,6 +56,8 @@ class InodeCache final : private CachedInode::Owner {
   void OnForgotten(InodeId id) { ReleaseIfUnused(id, false); }
   // Returns once every unused inode without a name has been given up.
   Task<> ReleaseOrphans();
+  // Lets others read the attributes of those inodes that are not being changed.
+  Task<> ShareAttributes(absl::Span<const InodeId> ids);
 
   void OnGrant(const proto::Grant& grant);
   void OnRecall(const proto::Recall& recall);

@@ -5,6 +5,13 @@
 #include "mdc/cache_view.h"
 
 namespace covey::mdc {
+namespace {
+
+// A client that writes on from its claim takes this many times as much again.
+constexpr uint64_t kClaimGrowth = 4;
+constexpr uint64_t kMostBlocksAhead = BlocksFor(kGiB);
+
+}  // namespace
 
 Task<StatusOr<model::Entry>> Metadata::LoadEntry(CachedInode& directory,
                                                  const std::string& name) {
@@ -59,6 +66,29 @@ Task<Status> Metadata::LoadExtents(CachedInode& inode, Range blocks) {
     call.mutable_extents()->set_begin(unknown.begin);
     CO_ASSIGN_OR_RETURN(const proto::Reply reply,
                         co_await Fetch(inode, std::move(call)));
+    extents.Learn(reply.extents());
+  }
+}
+
+Task<StatusOr<bool>> Metadata::ClaimExtents(CachedInode& inode, Range blocks) {
+  ExtentMap& extents = inode.file().extents;
+  while (true) {
+    const Range unknown = extents.FirstUnknown(blocks);
+    if (unknown.empty()) co_return true;
+    const uint64_t behind = extents.KnownBefore(unknown.begin);
+    proto::Call call;
+    proto::Call::Claim& claim = *call.mutable_claim();
+    claim.set_inode(inode.id);
+    claim.set_begin(unknown.begin);
+    claim.set_least_end(unknown.end);
+    claim.set_wanted_end(unknown.end +
+                         std::min(kClaimGrowth * behind, kMostBlocksAhead));
+    // Not Fetch, which would flush the disk: later changes are all known here.
+    CO_RETURN_IF_ERROR(
+        co_await log_.WaitUntilSent(inode.file().last_forgotten));
+    CO_ASSIGN_OR_RETURN(const proto::Reply reply,
+                        co_await link_.Call(std::move(call)));
+    if (!reply.has_extents()) co_return false;
     extents.Learn(reply.extents());
   }
 }

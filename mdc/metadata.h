@@ -28,6 +28,9 @@ class Metadata {
                            bool offer_tokens);
   Task<Status> LoadXattrs(CachedInode& inode);
   Task<Status> LoadExtents(CachedInode& inode, Range blocks);
+  // The same under EXTENT for shared writing. Returns false if another client
+  // has claimed some of the blocks.
+  Task<StatusOr<bool>> ClaimExtents(CachedInode& inode, Range blocks);
   // Whether directory `inner` is `outer` or lies below it.
   Task<StatusOr<bool>> Contains(InodeId outer, InodeId inner);
 

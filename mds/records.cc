@@ -184,13 +184,14 @@ StatusOr<std::vector<model::Extent>> Records::GetExtents(InodeId id,
   return extents;
 }
 
-StatusOr<proto::ExtentPage> Records::ListExtents(InodeId id, uint64_t begin,
+StatusOr<proto::ExtentPage> Records::ListExtents(InodeId id, Range blocks,
                                                  size_t most) {
-  ASSIGN_OR_RETURN(const auto extents,
-                   GetExtents(id, {begin, UINT64_MAX}, most));
+  ASSIGN_OR_RETURN(const auto extents, GetExtents(id, blocks, most));
   proto::ExtentPage page;
-  page.set_begin(begin);
-  page.set_end(extents.size() < most ? UINT64_MAX : extents.back().file.end);
+  page.set_begin(blocks.begin);
+  page.set_end(extents.size() < most
+                   ? blocks.end
+                   : std::min(blocks.end, extents.back().file.end));
   for (const model::Extent& extent : extents) {
     *page.add_extents() = model::ToProto(extent);
   }

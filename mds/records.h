@@ -66,7 +66,7 @@ class Records {
   // The first `most` that overlap `blocks`.
   StatusOr<std::vector<model::Extent>> GetExtents(InodeId id, Range blocks,
                                                   size_t most);
-  StatusOr<proto::ExtentPage> ListExtents(InodeId id, uint64_t begin,
+  StatusOr<proto::ExtentPage> ListExtents(InodeId id, Range blocks,
                                           size_t most);
   StatusOr<std::vector<proto::Xattr>> GetXattrs(InodeId id);
   // Whether directory `inner` is `outer` or lies below it.

@@ -108,6 +108,8 @@ class Server final : private Journal::Listener {
   Task<StatusOr<proto::Reply>> Answer(SessionPtr session,
                                       const proto::Call& call);
   StatusOr<proto::Reply> Read(const Session& session, const proto::Call& call);
+  Task<StatusOr<proto::Reply>> List(const Session& session,
+                                    const proto::Call::Page& page);
   Task<StatusOr<proto::Reply>> MapShared(Session& session,
                                          const proto::Call& call);
   Task<> AnnounceMove(ClientId mover, const proto::Link& move);

@@ -14,6 +14,8 @@ using enum tokens::Token;
 constexpr Duration kCreatorPatience = 60s;
 // Two kernels that are both renaming would wait for each other.
 constexpr Duration kMovePatience = 500ms;
+// A listing does not need the attributes, so it waits only so long for them.
+constexpr Duration kSharePatience = 100ms;
 constexpr int kEntriesPerPage = 512;
 constexpr size_t kExtentsPerPage = 512;
 
@@ -58,6 +60,10 @@ Task<StatusOr<proto::Reply>> Server::Answer(SessionPtr session,
       co_return co_await services_->space.GetCredit(session, call.get_credit());
     case Call::kUsage:
       co_return co_await services_->space.GetUsage();
+    case Call::kList:
+      co_return co_await List(*session, call.list());
+    case Call::kClaim:
+      co_return services_->tokens.Claim(session->id(), call.claim());
     case Call::kMapShared:
       co_return co_await MapShared(*session, call);
     case Call::kTestLock:
@@ -87,22 +93,12 @@ StatusOr<proto::Reply> Server::Read(const Session& session, const Call& call) {
       *reply.mutable_entry() = *std::move(entry);
       break;
     }
-    case Call::kList: {
-      const Call::Page& page = call.list();
-      ASSIGN_OR_RETURN(
-          *reply.mutable_entries(),
-          records_.ListEntries(page.inode(), page.begin(), kEntriesPerPage));
-      if (!page.offer_tokens()) break;
-      for (const proto::Entry& entry : reply.entries().entries()) {
-        tokens.OfferAttributes(session.id(), entry.inode());
-      }
-      break;
-    }
     case Call::kExtents: {
       const Call::Page& page = call.extents();
       ASSIGN_OR_RETURN(
           *reply.mutable_extents(),
-          records_.ListExtents(page.inode(), page.begin(), kExtentsPerPage));
+          records_.ListExtents(page.inode(), {page.begin(), UINT64_MAX},
+                               kExtentsPerPage));
       break;
     }
     case Call::kXattrs: {
@@ -127,11 +123,43 @@ StatusOr<proto::Reply> Server::Read(const Session& session, const Call& call) {
   return reply;
 }
 
+Task<StatusOr<proto::Reply>> Server::List(const Session& session,
+                                          const Call::Page& page) {
+  TokenService& tokens = services_->tokens;
+  proto::Reply reply;
+  CO_ASSIGN_OR_RETURN(
+      *reply.mutable_entries(),
+      records_.ListEntries(page.inode(), page.begin(), kEntriesPerPage));
+  if (!page.offer_tokens()) co_return reply;
+
+  // One question to each writer saves a recall for each of its files.
+  std::map<ClientId, proto::Question> questions;
+  for (const proto::Entry& entry : reply.entries().entries()) {
+    for (const ClientId writer :
+         tokens.InTheWayOfAttributes(session.id(), entry.inode())) {
+      questions[writer].mutable_share_attributes()->add_inodes(entry.inode());
+    }
+  }
+  std::vector<Future<std::optional<proto::Answer>>> answers;
+  for (const auto& [writer, question] : questions) {
+    if (const auto it = sessions_.find(writer); it != sessions_.end()) {
+      answers.push_back(it->second->Ask(question, kSharePatience));
+    }
+  }
+  for (auto& answer : answers) co_await answer;
+  if (!session.active()) co_return PosixError(EIO);
+
+  for (const proto::Entry& entry : reply.entries().entries()) {
+    tokens.OfferAttributes(session.id(), entry.inode());
+  }
+  co_return reply;
+}
+
 Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
                                                const Call& call) {
   const Call::MapShared& request = call.map_shared();
   TokenService& tokens = services_->tokens;
-  const TokenSet needs = tokens::Write(kSize, kExtent);
+  const TokenSet needs = tokens::kMapTokens;
   if (!tokens.HeldBy(session.id(), request.inode()).Has(kPageDirty)) {
     co_return PosixError(EPROTO, "a write without its token");
   }

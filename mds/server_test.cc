@@ -236,6 +236,44 @@ TEST_F(ServerTest, SharedWriterMapsBlocksOnALoanAndGetsItBack) {
   EXPECT_TRUE(IsDurable(Key(Table::kExtent, kFile, 8)));
 }
 
+TEST_F(ServerTest, AClaimStopsAtAnothersAndEndsWithItsToken) {
+  const TokenSet shared = tokens::SharedWrite(kExtent);
+  const auto claim = [&](TestPeer& peer, int begin) {
+    return Call(peer, StrFormat("claim { inode: 2 begin: %d least_end: %d "
+                                "wanted_end: %d }",
+                                begin, begin + 2, begin + 10));
+  };
+  TestPeer& a = JoinWithFile();
+  Give(a, kFile, tokens::kCreatorTokens);
+  TestPeer& b = Join();
+  EXPECT_EQ(claim(b, 0).error().number(), EPROTO);
+  Ask(a, kFile, shared);
+  Ask(b, kFile, shared);
+
+  EXPECT_EQ(claim(a, 6).extents().end(), 16);
+  const proto::ExtentPage page = claim(b, 0).extents();
+  EXPECT_EQ(page.end(), 6);
+  EXPECT_EQ(page.extents_size(), 1);
+  EXPECT_FALSE(claim(b, 5).has_extents());
+  EXPECT_FALSE(claim(b, 15).has_extents());
+  Give(a, kFile, shared);
+  EXPECT_EQ(claim(b, 5).extents().end(), 15);
+}
+
+TEST_F(ServerTest, ASharedWriterFromAnEarlierServerMayHaveClaimedAnything) {
+  JoinWithFile();
+  const TokenSet shared = tokens::SharedWrite(kExtent);
+  const std::array manifests = {testing::FromText<proto::ClientManifest>(
+      StrFormat("hello { client: 77 } inodes: 2 tokens: %d", shared.bits()))};
+  ASSERT_OK(Open(store->contents(), {.manifests = manifests}));
+  TestPeer& b = Join();
+  Ask(b, kFile, shared);
+  const proto::Reply reply =
+      Call(b, "claim { inode: 2 begin: 50 least_end: 51 wanted_end: 51 }");
+  EXPECT_FALSE(reply.has_error());
+  EXPECT_FALSE(reply.has_extents());
+}
+
 TEST_F(ServerTest, BadRequestBreaksOnlyItsOwnSessionAndChangesNothing) {
   TestPeer& good = JoinWithFile();
   for (const auto& [text, cause] :

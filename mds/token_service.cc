@@ -15,6 +15,7 @@ using tokens::TokenServer;
 using enum tokens::Token;
 
 constexpr size_t kExtentsInGrant = 32;
+constexpr size_t kExtentsInClaim = 512;
 constexpr int kEntriesInGrant = 64;
 
 }  // namespace
@@ -23,6 +24,7 @@ template <typename Change>
 void TokenService::Update(InodeId id, Change change) {
   TokenServer& server = inodes_[id];
   const tokens::Messages messages = change(server);
+  claims_.Prune(id, server);
   if (server.idle()) {
     if (server.unlinked()) {
       orphans_--;
@@ -67,8 +69,40 @@ void TokenService::AcknowledgeCompany(ClientId client, InodeId id) {
 void TokenService::OfferAttributes(ClientId client, InodeId id) {
   if (!CheckExists(id).ok()) return;
   Update(id, [&](TokenServer& server) {
-    return server.Offer(client, tokens::Read(kExist, kAttr, kTimes, kSize));
+    return server.Offer(client,
+                        tokens::Read(kExist) | tokens::kAttributeTokens);
   });
+}
+
+std::vector<ClientId> TokenService::InTheWayOfAttributes(ClientId client,
+                                                         InodeId id) const {
+  std::vector<ClientId> others;
+  const auto it = inodes_.find(id);
+  if (it == inodes_.end()) return others;
+  for (const TokenServer::Holder& holder : it->second.holders()) {
+    if (holder.client != client &&
+        !holder.held.LeavesOthers().Covers(tokens::kAttributeTokens)) {
+      others.push_back(holder.client);
+    }
+  }
+  return others;
+}
+
+StatusOr<proto::Reply> TokenService::Claim(ClientId client,
+                                           const proto::Call::Claim& claim) {
+  if (HeldBy(client, claim.inode())[kExtent] != Level::kSharedWrite ||
+      claim.begin() >= claim.least_end()) {
+    return PosixError(EPROTO, "a claim without its token, or of no blocks");
+  }
+  proto::Reply reply;
+  const Range claimed =
+      claims_.Claim(claim.inode(), client, {claim.begin(), claim.wanted_end()},
+                    claim.least_end());
+  if (claimed.empty()) return reply;
+  proto::ExtentPage& page = *reply.mutable_extents();
+  ASSIGN_OR_RETURN(
+      page, records_.ListExtents(claim.inode(), claimed, kExtentsInClaim));
+  return reply;
 }
 
 Task<TokenService::Loan> TokenService::Borrow(InodeId id, TokenSet needs,
@@ -110,6 +144,7 @@ void TokenService::Restore(ClientId client,
     const InodeId id = manifest.inodes(i);
     const TokenSet held = TokenSet::FromBits(manifest.tokens(i));
     if (!held.empty()) inodes_[id].Adopt(client, held, alone.contains(id));
+    if (held[kExtent] == Level::kSharedWrite) claims_.ClaimAll(id, client);
   }
 }
 
@@ -204,8 +239,9 @@ Status TokenService::FillGrant(const Message& message, proto::Grant& grant) {
   const proto::Inode& record = grant.record();
 
   // These only save a call, and that call would report any damage.
-  if (raised.Has(kExtent) && model::IsRegular(record)) {
-    if (auto page = records_.ListExtents(id, 0, kExtentsInGrant); page.ok()) {
+  if (raised.Covers(tokens::Read(kExtent)) && model::IsRegular(record)) {
+    if (auto page = records_.ListExtents(id, kEverything, kExtentsInGrant);
+        page.ok()) {
       *grant.mutable_extents() = *std::move(page);
     }
   }

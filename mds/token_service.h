@@ -3,6 +3,7 @@
 #include <map>
 
 #include "absl/container/btree_map.h"
+#include "mds/claim_table.h"
 #include "mds/lease_table.h"
 #include "mds/reaper.h"
 #include "mds/records.h"
@@ -37,6 +38,10 @@ class TokenService {
   void AcknowledgeCompany(ClientId client, InodeId id);
   // Gives the tokens for an inode's attributes, if they are free.
   void OfferAttributes(ClientId client, InodeId id);
+  // The other clients that keep them from being free.
+  std::vector<ClientId> InTheWayOfAttributes(ClientId client, InodeId id) const;
+  StatusOr<proto::Reply> Claim(ClientId client,
+                               const proto::Call::Claim& claim);
 
   Task<Loan> Borrow(InodeId id, TokenSet needs, ClientId lender, TokenSet lent);
   void Repay(const Loan& loan);
@@ -70,6 +75,7 @@ class TokenService {
   LeaseTable& leases_;
   Reaper& reaper_;
   absl::btree_map<InodeId, tokens::TokenServer> inodes_;
+  ClaimTable claims_;
   uint64_t orphans_ = 0;
   ClientId last_borrower_ = ClientId{1} << 63;  // Above every real client.
   std::map<ClientId, Promise<Done>> borrowers_;

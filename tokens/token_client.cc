@@ -4,6 +4,14 @@
 #include <utility>
 
 namespace covey::tokens {
+namespace {
+
+// A map token that is no longer good for reading goes altogether.
+TokenSet WithWholeMapTokens(TokenSet losing) {
+  return losing | (losing.Readable() & kMapTokens).AtWrite();
+}
+
+}  // namespace
 
 Hold::Hold(std::shared_ptr<TokenClient> client, TokenSet tokens)
     : client_(std::move(client)), tokens_(tokens) {}
@@ -81,7 +89,7 @@ void TokenClient::OnRequestsLost() {
 }
 
 void TokenClient::OnRecall(TokenSet keep) {
-  keep_ = keep_ & keep;
+  keep_ = keep_ - WithWholeMapTokens(TokenSet::All() - keep);
   Advance();
 }
 
@@ -108,7 +116,7 @@ void TokenClient::Advance() {
     ready = ready.Except(Read(Token::kExist));
   }
   if (ready.empty()) return;
-  returning_keep_ = TokenSet::All() - ready;
+  returning_keep_ = TokenSet::All() - WithWholeMapTokens(ready);
   BeginReturn(returning_keep_);
 }
 

@@ -74,6 +74,17 @@ TEST_F(TokenClientTest, DowngradeDoesNotDisturbReaders) {
   EXPECT_EQ(client_->owned(), Read(kName));
 }
 
+TEST_F(TokenClientTest, AMapTokenIsNeverLoweredToSharedWrite) {
+  Offer(Write(kTimes, kExtent));
+  auto hold = client_->TryHold(SharedWrite(kExtent));
+  Recall(Read(kTimes, kExtent));
+  client_->Finish();
+  EXPECT_EQ(client_->owned(), SharedWrite(kTimes) | Write(kExtent));
+  hold.reset();
+  client_->Finish();
+  EXPECT_EQ(client_->owned(), SharedWrite(kTimes));
+}
+
 TEST_F(TokenClientTest, NewHolderCompletesOneOperationBeforeItYields) {
   Future<Hold> wait = client_->WaitToHold(Write(kName));
   Grant(Write(kName));

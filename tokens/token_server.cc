@@ -5,7 +5,16 @@
 
 namespace covey::tokens {
 
+namespace {
+
 using Kind = Message::Kind;
+
+// The map tokens that are at shared-write in `held`.
+TokenSet SharedMapTokens(TokenSet held) {
+  return (held & kMapTokens).Except(held.Readable());
+}
+
+}  // namespace
 
 Messages TokenServer::Request(ClientId client, TokenSet needs, TokenSet wants) {
   waiters_.push_back({client, needs, wants});
@@ -142,7 +151,9 @@ TokenSet TokenServer::ClearWay(const Waiter& waiter, Messages& out) {
   const TokenSet crossed =
       (own | waiter.needs).Written() - own.Written() - waiter.needs.Written();
   const TokenSet own_keep =
-      TokenSet::All().Except(crossed.Only(HeldByOthers(waiter.client)));
+      TokenSet::All()
+          .Except(crossed.Only(HeldByOthers(waiter.client)))
+          .Except(SharedMapTokens(own).Only(waiter.needs.Readable()));
 
   TokenSet taken;
   for (Holder& holder : holders_) {
@@ -186,7 +197,9 @@ TokenSet TokenServer::FreeOf(ClientId client, TokenSet wants) const {
   TokenSet free = wants & allowed;
   for (const Holder& holder : holders_) {
     if (holder.client != client) continue;
-    free = free.Except(holder.held - allowed).Except(holder.held - holder.keep);
+    free = free.Except(holder.held - allowed)
+               .Except(holder.held - holder.keep)
+               .Except(SharedMapTokens(holder.held));
   }
   return free;
 }

@@ -123,6 +123,16 @@ TEST(TokenServerTest, GrantStandsAgainstAReturnThatCrossedIt) {
   EXPECT_EQ(server.HeldBy(kA), Write(kAttr));
 }
 
+TEST(TokenServerTest, ASharedMapTokenIsReturnedBeforeItIsGrantedForReading) {
+  TokenServer server;
+  server.Adopt(kA, SharedWrite(kSize));
+  EXPECT_THAT(server.Offer(kA, Read(kSize)), IsEmpty());
+  EXPECT_THAT(server.Request(kA, Write(kSize)),
+              ElementsAre(Recall(kA, SharedWrite(kSize))));
+  EXPECT_THAT(server.Return(kA, SharedWrite(kSize), {}),
+              ElementsAre(Grant(kA, Write(kSize))));
+}
+
 TEST(TokenServerTest, ReadAndSharedWriteNeverAddUpToWriteInCompany) {
   TokenServer server;
   server.Adopt(kA, Read(kTimes));

@@ -82,6 +82,8 @@ class TokenSet {
   constexpr TokenSet Written() const {
     return FromBits((bits_ & (bits_ >> 1) & kLowBits) * 3);
   }
+  // Those that are at read level or above, at read level.
+  constexpr TokenSet Readable() const { return FromBits(bits_ & kLowBits); }
   // The most that another node may have while one has this set.
   constexpr TokenSet LeavesOthers() const {
     return All().Except(*this) | (*this - Written());
@@ -129,6 +131,15 @@ constexpr TokenSet Write(Tokens... tokens) {
 // never queues behind one for these, and each kind has its own lane.
 constexpr TokenSet kDataTokens =
     Write(Token::kIo, Token::kPageClean, Token::kPageDirty);
+
+// The tokens that guard a file's map. At shared-write a node knows only its own
+// part of that, so it never moves between this level and another: it returns
+// the token, and is granted it afresh.
+constexpr TokenSet kMapTokens = Write(Token::kSize, Token::kExtent);
+
+// What stat() needs.
+constexpr TokenSet kAttributeTokens =
+    Read(Token::kAttr, Token::kTimes, Token::kSize);
 
 // What a client has for an inode that it has just created.
 constexpr TokenSet kCreatorTokens =

@@ -27,12 +27,13 @@ void Simulate(SimCluster& cluster) {
   SimRuntime& sim = cluster.sim();
   Workload workload(sim.runtime());
   Scope programs(sim);
+  const bool fill = sim.Below(4) == 0;
   for (uint64_t nodes = 2 + sim.Below(3); nodes > 0; nodes--) {
     // The small caches hold a few inodes, and no whole directory.
     constexpr std::array kCaches = {3 * kKiB, 12 * kKiB, 64 * kMiB, 64 * kMiB};
     TestMount& mount = cluster.Mount(kCaches.at(sim.Below(kCaches.size())));
     for (uint64_t count = 1 + sim.Below(3); count > 0; count--) {
-      programs.Spawn(workload.Run(mount, 40));
+      programs.Spawn(fill ? workload.Fill(mount, 40) : workload.Run(mount, 40));
     }
   }
   const Instant limit = sim.Now() + 20min;
@@ -49,7 +50,7 @@ void Simulate(SimCluster& cluster) {
 }
 
 TEST(SimTest, ClustersBehaveAsOneFilesystem) {
-  Range seeds = {1, getenv("COVEY_LONG") != nullptr ? 30'001U : 301U};
+  Range seeds = {1, getenv("COVEY_LONG") != nullptr ? 30'001U : 401U};
   if (const char* seed = getenv("COVEY_SEED")) {
     seeds = {std::stoull(seed), std::stoull(seed) + 1};
   }
@@ -62,8 +63,9 @@ TEST(SimTest, ClustersBehaveAsOneFilesystem) {
     for (const auto& [kind, count] : cluster.seen()) seen[kind] += count;
   }
   if (seeds.length() == 1) return;
-  for (const char* rare : {"recall", "recall_if_unused", "company", "refusal",
-                           "lent", "lookup", "list", "extents", "contains"}) {
+  for (const char* rare :
+       {"recall", "recall_if_unused", "company", "refusal", "lent", "lookup",
+        "list", "extents", "contains", "claim"}) {
     EXPECT_GT(seen[rare], 0) << "no run reached: " << rare;
   }
 }

@@ -84,6 +84,25 @@ TEST_F(StoryTest, ReadUnderSharedAccessLeavesNoPageForOthersToOutdate) {
   EXPECT_EQ(Do(a_.Read(id, {0, 1}, mdc::Access::kShared)).value(), "y");
 }
 
+TEST_F(StoryTest, WhatTwoNodesHaveFilledSurvivesOnceItsSizeIsSeen) {
+  const InodeId id = MakeFile("file", "");
+  std::string expected(40 * kBlockBytes, 'b');
+  expected.replace(0, 20 * kBlockBytes, 20 * kBlockBytes, 'a');
+  for (uint64_t block = 0; block < 20; block++) {
+    ASSERT_OK(Do(b_.WriteDirect(id, (20 + block) * kBlockBytes,
+                                std::string(kBlockBytes, 'b'))));
+    ASSERT_OK(Do(a_.WriteDirect(id, block * kBlockBytes,
+                                std::string(kBlockBytes, 'a'))));
+  }
+  EXPECT_TRUE(cluster_.seen().contains("claim"));
+  EXPECT_FALSE(cluster_.seen().contains("map_shared"));
+  const struct stat seen = Do(a_.Stat(id)).value();
+  EXPECT_EQ(seen.st_size, expected.size());
+  EXPECT_EQ(seen.st_blocks * 512, expected.size());
+  cluster_.CutPower();
+  EXPECT_EQ(Do(cluster_.Mount().Read(id)).value(), expected);
+}
+
 TEST_F(StoryTest, PreallocatedFileCanBeWrittenAnywhereOnAFullFilesystem) {
   const InodeId id = MakeFile("file", "");
   const uint64_t blocks = Do(a_.client().GetUsage())->free_blocks();

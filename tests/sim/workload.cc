@@ -8,6 +8,7 @@ namespace {
 using Allocation = mdc::FileWriter::Allocation;
 
 constexpr uint64_t kFileBytes = 64 * kKiB;
+constexpr uint64_t kFilledBlocks = 40;
 constexpr char kXattr[] = "user.x";
 
 }  // namespace
@@ -34,6 +35,41 @@ Task<> Workload::Run(TestMount& mount, int calls) {
              [](const Plain&) { return true; });
     }
   }
+}
+
+Task<> Workload::Fill(TestMount& mount, int calls) {
+  while (!history_.back().Find(model::kRootInode, "a")) {
+    const size_t start = now();
+    const auto made = co_await mount.Create(model::kRootInode, "a");
+    if (!made.ok()) co_await Sleep(runtime_.executor, 1ms);
+    if (!made.ok()) continue;
+    Conclude("create", start, made.status(), {}, [&](Plain& plain) {
+      return plain.Create(model::kRootInode, "a", *made, false);
+    });
+  }
+  const InodeId id = Pick(false);
+  const StatusOr<mdc::InodePtr> open = co_await mount.client().cache().Open(id);
+  COVEY_CHECK(open.ok());
+  uint64_t next_bytes = 0;
+  for (int i = 0; i < calls && failures_.empty(); i++) {
+    co_await Sleep(runtime_.executor, Below(2000) * 1us);
+    const uint64_t choice = Below(30);
+    if (choice < 24) {
+      if (choice < 8) next_bytes = Below(kFilledBlocks) * kBlockBytes;
+      const uint64_t begin = next_bytes % (kFilledBlocks * kBlockBytes);
+      next_bytes = begin + ((1 + Below(2)) * kBlockBytes);
+      co_await WriteDirect(mount, id, {begin, next_bytes});
+    } else if (choice < 26) {
+      co_await Truncate(mount, id, Below(4) * kBlockBytes);
+    } else if (choice < 27) {
+      co_await ChangeData(mount, id);
+    } else if (choice < 28) {
+      co_await CheckAttributes(mount, id);
+    } else {
+      co_await CheckData(mount, id, {0, kFilledBlocks * kBlockBytes});
+    }
+  }
+  mount.client().cache().Close(**open);
 }
 
 Task<Done> Workload::Compare(TestMount& mount) {
@@ -124,7 +160,8 @@ Task<> Workload::UseFile(TestMount& mount) {
     if (Below(3) == 0) {
       co_await CheckData(mount, id, PickBytes(1));
     } else if ((Below(8) != 0) == mostly_direct) {
-      co_await WriteDirect(mount, id);
+      co_await WriteDirect(mount, id,
+                           PickBytes(Below(5) == 0 ? 512 : kBlockBytes));
     } else {
       co_await ChangeData(mount, id);
     }
@@ -147,11 +184,7 @@ Task<> Workload::ChangeData(TestMount& mount, InodeId id) {
       return 0;
     });
   } else if (choice < 7) {
-    Conclude("truncate", start, co_await mount.Truncate(id, bytes.begin), {},
-             [&](Plain& plain) {
-               plain.Change(id).data.resize(bytes.begin);
-               return 0;
-             });
+    co_await Truncate(mount, id, bytes.begin);
   } else if (choice < 9) {
     const auto how = static_cast<Allocation>(Below(3));
     const bool keep_size = how == Allocation::kPunch || Below(2) == 0;
@@ -171,9 +204,17 @@ Task<> Workload::ChangeData(TestMount& mount, InodeId id) {
   }
 }
 
-Task<> Workload::WriteDirect(TestMount& mount, InodeId id) {
+Task<> Workload::Truncate(TestMount& mount, InodeId id, uint64_t size_bytes) {
   const size_t start = now();
-  const Range bytes = PickBytes(Below(5) == 0 ? 512 : kBlockBytes);
+  Conclude("truncate", start, co_await mount.Truncate(id, size_bytes), {},
+           [&](Plain& plain) {
+             plain.Change(id).data.resize(size_bytes);
+             return 0;
+           });
+}
+
+Task<> Workload::WriteDirect(TestMount& mount, InodeId id, Range bytes) {
+  const size_t start = now();
   if (FluxSince(SIZE_MAX, id).Overlaps(bytes)) co_return;
   const std::string data = MakeData(bytes.length());
   Flux& flux = flux_.emplace_back(id, bytes);

@@ -19,6 +19,8 @@ class Workload {
 
   // One program.
   Task<> Run(TestMount& mount, int calls);
+  // Another kind, which with its like mostly fills the holes of one file.
+  Task<> Fill(TestMount& mount, int calls);
   // Compares everything. Requires: no program is running.
   Task<Done> Compare(TestMount& mount);
 
@@ -39,7 +41,8 @@ class Workload {
   Task<> ChangeAttributes(TestMount& mount);
   Task<> UseFile(TestMount& mount);
   Task<> ChangeData(TestMount& mount, InodeId id);
-  Task<> WriteDirect(TestMount& mount, InodeId id);
+  Task<> Truncate(TestMount& mount, InodeId id, uint64_t size_bytes);
+  Task<> WriteDirect(TestMount& mount, InodeId id, Range bytes);
   Task<> CheckNames(TestMount& mount, InodeId directory);
   Task<> CheckAttributes(TestMount& mount, InodeId id);
   Task<> CheckData(TestMount& mount, InodeId id, Range bytes);
