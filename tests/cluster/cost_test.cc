@@ -102,8 +102,10 @@ TEST_F(CostTest, HandingAFileOverTakesOneRecallEachWayAndNoFlush) {
   const File reader(c_ / "file", O_RDONLY);
   const Counters cost = CostOf({b_, c_}, [&] {
     for (int seed = 1; seed <= kTimes; ++seed) {
-      writer.WriteAt(0, Pattern(seed, 0, kBlockBytes).view());
-      ASSERT_TRUE(HasPattern(reader, seed, kBlockBytes));
+      const Buffer block = Pattern(seed, 0, kBlockBytes);
+      writer.WriteAt(0, block.view());
+      // A read beyond the end would fetch the attributes too.
+      ASSERT_TRUE(reader.ReadAt(0, kBlockBytes) == block.view());
     }
   });
   EXPECT_LT(cost.at("recalls"), 2.1 * kTimes);
