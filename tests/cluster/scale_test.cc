@@ -134,6 +134,10 @@ TEST_F(ScaleTest, AFileCostsWhatItDidWithATenthOfItsExtents) {
       const File file(b_ / name, O_WRONLY | O_CREAT);
       for (int i = 0; i < size; ++i) file.WriteAt(offset(i), block(i).view());
     }
+    // While b has tokens, c fills holes under the whole map or by claims, as
+    // the two nodes' returns happen to arrive. The costs of those differ.
+    Unmount(b_);
+    Mount("b", kCacheOption);
     const auto each = [&](const std::function<void(const File&, int)>& use) {
       // One message brings the extents of several samples, so these are as far
       // apart in both files. Direct, so that reading ahead does not count.
