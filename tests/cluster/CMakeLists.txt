@@ -14,3 +14,9 @@ foreach(test ${tests})
   covey_test(cluster_${name} SOURCES ${test} LINKS covey_harness covey_disk
     LABEL cluster TIMEOUT 3600)
 endforeach()
+
+# The longest start first, so that none runs alone at the end.
+if(COVEY_TESTS)
+  set_tests_properties(cluster_coherence_test cluster_partition_test cluster_sharing_test
+    PROPERTIES COST 1000)
+endif()
