@@ -28,6 +28,14 @@ constexpr std::string_view kMethodPrefix = "/covey.Node/";
 // The largest message of a channel, with room for its batch's framing.
 constexpr int kMaxGrpcMessageBytes = Channel::kMaxMessageBytes + 1024;
 
+// Settings of both ends of a connection.
+constexpr std::pair<const char*, int> kConnectionSettings[] = {
+    {GRPC_ARG_ENABLE_CHANNELZ, 0},
+    // gRPC would tune its window by pinging whenever data arrives, which adds
+    // half to what heartbeats cost. A large message opens the window anyway.
+    {GRPC_ARG_HTTP2_BDP_PROBE, 0},
+};
+
 // Every tag on a completion queue is one of these, and the poller deletes it.
 using Completion = absl::AnyInvocable<void(bool ok)>;
 void* Tag(Completion completion) {
@@ -204,8 +212,10 @@ class GrpcEngine final : public CallEngine {
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
     arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
-    arguments.SetInt(GRPC_ARG_ENABLE_CHANNELZ, 0);
     arguments.SetInt(GRPC_ARG_SERVICE_CONFIG_DISABLE_RESOLUTION, 1);
+    for (const auto& [name, value] : kConnectionSettings) {
+      arguments.SetInt(name, value);
+    }
     return std::make_unique<DialledCall>(
         *queue_,
         grpc::CreateCustomChannel("dns:///" + address, client_credentials_,
@@ -225,7 +235,9 @@ class GrpcEngine final : public CallEngine {
         {credentials.private_key_pem, credentials.certificate_pem});
     builder.AddListeningPort(address, grpc::SslServerCredentials(tls), &port_);
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
-    builder.AddChannelArgument(GRPC_ARG_ENABLE_CHANNELZ, 0);
+    for (const auto& [name, value] : kConnectionSettings) {
+      builder.AddChannelArgument(name, value);
+    }
     builder.SetMaxReceiveMessageSize(kMaxGrpcMessageBytes);
     builder.RegisterAsyncGenericService(&service_);
     server_ = builder.BuildAndStart();
