@@ -10,7 +10,6 @@
 #include "absl/strings/str_format.h"
 #include "base/file_identity.h"
 #include "base/log.h"
-#include "node/heap_trimmer.h"
 #include "node/host.h"
 #include "node/node.h"
 #include "volume/open_volume.h"
@@ -84,7 +83,6 @@ Status RunNode(const NodeConfig& config, UniqueFd listener) {
 
   NoteDisk(config.files.socket(), disk::WithoutSecret(config.paths.disk));
   EventLoop loop;
-  HeapTrimmer trimmer(loop);
   Node node(loop, config, std::move(listener));
   loop.Watch(signals.get(), [&] {
     signalfd_siginfo info = {};
