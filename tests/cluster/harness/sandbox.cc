@@ -71,7 +71,9 @@ void ClearSandbox() {
   pid_t reaped = 0;
   while (reaped >= 0 && std::chrono::steady_clock::now() < deadline) {
     AbortMountsAndKillChildren();
-    reaped = waitpid(-1, nullptr, WNOHANG);
+    do {  // A long test leaves thousands.
+      reaped = waitpid(-1, nullptr, WNOHANG);
+    } while (reaped > 0);
     if (reaped == 0) std::this_thread::sleep_for(5ms);
   }
   const std::vector<MountPoint> mounts = OwnMounts();
