@@ -51,7 +51,7 @@ Status CheckGone(const proto::Report& report, const cms::Member& member) {
 Status Dismiss(Remote& remote, const proto::Report& before,
                const cms::Member& member, const proto::Command& command) {
   // The node that was asked may be the one to go, and take its answer with it.
-  const Status asked = remote.Ask(command).status();
+  Status asked = remote.Ask(command).status();
   const int error = ErrnoOf(asked);
   if (error != 0 && error != EAGAIN && error != ECONNREFUSED &&
       error != EHOSTUNREACH) {
