@@ -44,18 +44,19 @@ StatusOr<std::unique_ptr<Server>> Server::Open(Runtime runtime, Store& store,
   return server;
 }
 
-void Server::Accept(std::unique_ptr<Channel> channel) {
+void Server::Accept(uint64_t member, std::unique_ptr<Channel> channel) {
   if (!error_.ok()) return;
   const uint64_t connection = ++last_connection_;
-  const SessionPtr& session = connected_[connection] =
+  const auto session =
       std::make_shared<Session>(runtime_.executor, std::move(channel));
+  connected_[connection] = {member, session};
   session->Start({.on_message =
                       [this, connection](const std::string& bytes) {
                         OnMessage(connection, bytes);
                       },
                   .on_close =
                       [this, connection](const Status&) {
-                        OnClose(SessionPtr(connected_.at(connection)));
+                        OnClose(SessionPtr(connected_.at(connection).session));
                       }});
 }
 
@@ -63,6 +64,18 @@ void Server::Freeze(ClientId client) {
   const auto it = sessions_.find(client);
   if (it != sessions_.end() && it->second->state() != Session::State::kLost) {
     OnClose(it->second);
+  }
+}
+
+void Server::FreezeAllBut(const std::set<uint64_t>& members) {
+  for (const auto& [number, connection] : std::map(connected_)) {
+    if (connection.session->state() == Session::State::kNew &&
+        !members.contains(connection.member)) {
+      OnClose(connection.session);
+    }
+  }
+  for (const Client& client : clients()) {
+    if (!members.contains(client.hello.member())) Freeze(client.id);
   }
 }
 
@@ -115,14 +128,14 @@ void Server::OnStoreError(const Status& error) {
   error_ = Annotate(error, "the metadata store failed");
   LogError("%s", error_.message());
   store_.Abandon();
-  for (const auto& [connection, session] : connected_) {
-    session->Close(Session::State::kLost);
+  for (const auto& [number, connection] : connected_) {
+    connection.session->Close(Session::State::kLost);
   }
   on_change_();
 }
 
 void Server::OnMessage(uint64_t connection, const std::string& bytes) {
-  const SessionPtr session = connected_.at(connection);
+  const SessionPtr session = connected_.at(connection).session;
   proto::ClientMessage message;
   const bool parsed = message.ParseFromString(bytes);
   if (parsed && message.call().has_goodbye()) {
@@ -134,8 +147,9 @@ void Server::OnMessage(uint64_t connection, const std::string& bytes) {
 
   Status status = PosixError(EPROTO, "a malformed message");
   if (parsed && is_new == message.has_hello()) {
-    status = is_new ? Welcome(connected_.at(connection), message.hello())
-                    : Dispatch(session, message);
+    status = is_new
+                 ? Welcome(connected_.at(connection).session, message.hello())
+                 : Dispatch(session, message);
   }
   if (!status.ok() && error_.ok()) Refuse(*session, status);
 }
@@ -148,8 +162,9 @@ void Server::OnClose(const SessionPtr& session) {
     locks_.Interrupt(session->id());
     on_change_();
   }
-  std::erase_if(connected_,
-                [&](const auto& entry) { return entry.second == session; });
+  std::erase_if(connected_, [&](const auto& entry) {
+    return entry.second.session == session;
+  });
 }
 
 Status Server::Dispatch(const SessionPtr& session,

@@ -2,6 +2,7 @@
 
 #include <map>
 #include <memory>
+#include <set>
 #include <span>
 #include <vector>
 
@@ -45,9 +46,13 @@ class Server final : private Journal::Listener {
       Runtime runtime, Store& store, uint64_t volume_blocks,
       const Legacy& legacy, Callback on_change = [] {});
 
-  void Accept(std::unique_ptr<Channel> channel);
+  // `member` is the node that it comes from, as in Hello.
+  void Accept(uint64_t member, std::unique_ptr<Channel> channel);
   // Stops listening to a client, and ends its waits. It is lost from then on.
   void Freeze(ClientId client);
+  // The same for the clients of all other nodes, even those whose hello is
+  // still on its way.
+  void FreezeAllBut(const std::set<uint64_t>& members);
   // Gives away a lost client's tokens, locks and space.
   // Requires: it is proven unable to write to the disk.
   void Evict(ClientId client);
@@ -120,7 +125,11 @@ class Server final : private Journal::Listener {
   Callback on_change_;
   Status error_;
   uint64_t last_connection_ = 0;
-  std::map<uint64_t, SessionPtr> connected_;
+  struct Connection {
+    uint64_t member;
+    SessionPtr session;
+  };
+  std::map<uint64_t, Connection> connected_;
   Sessions sessions_;
   Records records_;
   Journal journal_;

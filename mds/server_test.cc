@@ -274,6 +274,19 @@ TEST_F(ServerTest, ASharedWriterFromAnEarlierServerMayHaveClaimedAnything) {
   EXPECT_FALSE(reply.has_extents());
 }
 
+TEST_F(ServerTest, AHelloThatArrivesAfterItsNodeIsOutAdmitsNobody) {
+  TestPeer& in = Connect(/*member=*/1);
+  TestPeer& out = Connect(/*member=*/2);
+  server->FreezeAllBut({1});
+  const Contents before = store->contents();
+  Say(out, "hello { member: 2 }");
+  Do(out, "set_attributes { inode: 1 uid: 5 }");
+  EXPECT_TRUE(server->clients().empty());
+  EXPECT_EQ(store->contents(), before);
+  Say(in, "hello { member: 1 }");
+  EXPECT_EQ(server->clients().size(), 1);
+}
+
 TEST_F(ServerTest, BadRequestBreaksOnlyItsOwnSessionAndChangesNothing) {
   TestPeer& good = JoinWithFile();
   for (const auto& [text, cause] :

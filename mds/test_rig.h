@@ -49,9 +49,9 @@ struct ServerRig {
     return OkStatus();
   }
 
-  TestPeer& Connect() {
+  TestPeer& Connect(uint64_t member = 0) {
     auto [near, far] = rpc::MakeLocalChannels();
-    server->Accept(std::move(far));
+    server->Accept(member, std::move(far));
     TestPeer& peer = peers.emplace_back(TestPeer{.channel = std::move(near)});
     peer.channel->Start(
         sim,

@@ -59,11 +59,12 @@ std::map<uint64_t, std::set<std::string>> Filesystems::Served() const {
   return served;
 }
 
-void Filesystems::Accept(uint64_t filesystem, uint64_t epoch, uint64_t channel,
+void Filesystems::Accept(uint64_t filesystem, uint64_t epoch,
+                         cms::MemberId from, uint64_t channel,
                          std::unique_ptr<Channel> connection) {
   const Server* server = Find(filesystem, epoch);
   if (server != nullptr && server->instantiated) {
-    server->thread->Accept(channel, std::move(connection));
+    server->thread->Accept(from, channel, std::move(connection));
   }
 }
 
@@ -108,7 +109,7 @@ void Filesystems::Bind(uint64_t filesystem) {
     if (!handle->ready()) continue;
     if (const Server* here = Find(filesystem, server->epoch())) {
       auto [ours, its] = rpc::MakeLocalChannels();
-      here->thread->Accept(std::move(its));
+      here->thread->Accept(self_, std::move(its));
       handle->Retarget(std::move(ours), server->epoch());
     } else if (server->member() != self_) {
       handle->Retarget(owner_.OpenSession(*server), server->epoch());

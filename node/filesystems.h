@@ -54,8 +54,8 @@ class Filesystems final : public kore::Movable {
 
   // Those that this node serves, each with the nodes that have it mounted.
   std::map<uint64_t, std::set<std::string>> Served() const;
-  void Accept(uint64_t filesystem, uint64_t epoch, uint64_t channel,
-              std::unique_ptr<Channel> connection);
+  void Accept(uint64_t filesystem, uint64_t epoch, cms::MemberId from,
+              uint64_t channel, std::unique_ptr<Channel> connection);
   // From now on this node offers to serve nothing.
   void Decline() { declining_ = true; }
   Task<Status> StopServers();

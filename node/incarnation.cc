@@ -111,7 +111,7 @@ void Incarnation::Accept(std::string_view service,
     AcceptOrders(numbers.back(), std::move(channel));
   } else if (words[0] == kSessionService && words.size() == 6 && member() &&
              cms::FindMember(view(), from) != nullptr) {
-    filesystems_.Accept(numbers[1], numbers[2], numbers.back(),
+    filesystems_.Accept(numbers[1], numbers[2], from, numbers.back(),
                         std::move(channel));
   }
 }

@@ -31,28 +31,28 @@ Task<Status> ServerThread::Close(bool finish) {
   co_return *closed_;
 }
 
-void ServerThread::Accept(std::unique_ptr<Channel> channel) {
+void ServerThread::Accept(uint64_t member, std::unique_ptr<Channel> channel) {
   if (closing_) return;
-  runtime_.executor.Post([this, channel = std::move(channel)]() mutable {
-    if (server_) server_->Accept(std::move(channel));
-  });
+  runtime_.executor.Post(
+      [this, member, channel = std::move(channel)]() mutable {
+        if (server_) server_->Accept(member, std::move(channel));
+      });
 }
 
-void ServerThread::Accept(uint64_t id, std::unique_ptr<Channel> connection) {
+void ServerThread::Accept(uint64_t member, uint64_t id,
+                          std::unique_ptr<Channel> connection) {
   if (closing_) return;
-  runtime_.executor.Post([this, id, taken = std::move(connection)]() mutable {
-    auto channel = resumer_.Accept(runtime_.executor, id, std::move(taken));
-    if (server_ && channel) server_->Accept(std::move(channel));
-  });
+  runtime_.executor.Post(
+      [this, member, id, taken = std::move(connection)]() mutable {
+        auto channel = resumer_.Accept(runtime_.executor, id, std::move(taken));
+        if (server_ && channel) server_->Accept(member, std::move(channel));
+      });
 }
 
 void ServerThread::Freeze(std::set<uint64_t> members) {
   if (closing_) return;
   runtime_.executor.Post([this, members = std::move(members)] {
-    if (!server_) return;
-    for (const mds::Server::Client& client : server_->clients()) {
-      if (!members.contains(client.hello.member())) server_->Freeze(client.id);
-    }
+    if (server_) server_->FreezeAllBut(members);
   });
 }
 
@@ -109,9 +109,7 @@ Task<Status> ServerThread::TidyHere() { co_return co_await store_->Tidy(); }
 Task<Status> ServerThread::CloseHere(bool finish) {
   Status status;
   if (server_) {
-    for (const mds::Server::Client& client : server_->clients()) {
-      server_->Freeze(client.id);
-    }
+    server_->FreezeAllBut({});
     status = co_await (finish ? server_->Drain() : server_->Commit());
     hold_ = server_->hold();
   }

@@ -39,9 +39,11 @@ class ServerThread {
   // Once it is closed: what was left of Server::hold.
   Duration hold() const { return hold_; }
 
-  void Accept(std::unique_ptr<Channel> channel);
+  // As mds::Server::Accept.
+  void Accept(uint64_t member, std::unique_ptr<Channel> channel);
   // A connection of a resumable channel.
-  void Accept(uint64_t id, std::unique_ptr<Channel> connection);
+  void Accept(uint64_t member, uint64_t id,
+              std::unique_ptr<Channel> connection);
   // Both are for the clients of every node but `members`.
   void Freeze(std::set<uint64_t> members);
   // Requires: none of them can write to the disk.

@@ -97,7 +97,7 @@ class LoneServer {
     auto mount =
         std::make_unique<TestMount>(loop_.runtime(), disk, lease_, hello);
     auto [ours, servers] = rpc::MakeLocalChannels();
-    thread_.Accept(std::move(servers));
+    thread_.Accept(/*member=*/0, std::move(servers));
     mount->client().handle()->Retarget(std::move(ours), /*epoch=*/1);
     return mount;
   }

@@ -88,7 +88,8 @@ TestMount& SimCluster::Mount(uint64_t cache_bytes) {
   const auto down = std::make_shared<Wire>();
   up->observe = [this](const std::string& bytes) { Observe(true, bytes); };
   down->observe = [this](const std::string& bytes) { Observe(false, bytes); };
-  server_->Accept(std::make_unique<SimChannel>(sim_, most_delay_, up, down));
+  server_->Accept(/*member=*/0,
+                  std::make_unique<SimChannel>(sim_, most_delay_, up, down));
   proto::Hello hello;
   hello.set_node(absl::StrCat("node", mounts_.size()));
   hello.set_client(mounts_.size() + 1);
