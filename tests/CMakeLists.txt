@@ -1,4 +1,3 @@
-add_subdirectory(threads)
 if(COVEY_TESTS)
   foreach(folder support disk sim cells crash cluster fuzz)
     add_subdirectory(${folder})
