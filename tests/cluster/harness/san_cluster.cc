@@ -163,7 +163,11 @@ void SanClusterTest::AwaitMembers(const Names& nodes) const {
   Json last;
   const auto agree = [&] {
     last = StatusOn(*nodes.rbegin());
-    return StableIn(last) == nodes;
+    // A silent node is still a member, though the others may look stable.
+    return StableIn(last) == nodes &&
+           std::ranges::none_of(last.at("nodes"), [](const Json& node) {
+             return node.at("state") == "silent";
+           });
   };
   if (Throughout(kPatience, [&] { return !agree(); })) {
     throw std::runtime_error(absl::StrCat(
