@@ -158,7 +158,8 @@ std::vector<Target> ParserTargets() {
            layout { slice_id: 1 }
          }
          filesystems { id: 1 name: "f" volume_id: 1 }
-         nodes { slot: 1 name: "n" })pb")}},
+         quorum { devices { disks { uuid: "d" } } }
+         fencing { chain { kind: "manual" } })pb")}},
       {"slots",
        FuzzSlots,
        {Seed<disk::SlotRecord>(
