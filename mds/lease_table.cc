@@ -16,7 +16,8 @@ void LeaseTable::ForOthers(model::InodeId directory, ClientId changer,
   for (auto it = table_.lower_bound({directory, 0});
        it != table_.end() && it->first.first == directory; ++it) {
     const ClientId client = it->first.second;
-    if (client != changer && it->second.expiry > now) {
+    if (client != changer && it->second.expiry > now &&
+        sessions_.contains(client)) {
       visit(client, it->second.names, it->second.expiry - now);
     }
   }
@@ -44,11 +45,8 @@ Task<> LeaseTable::Revoke(ClientId changer, proto::Names names) {
   std::vector<std::pair<Future<std::optional<proto::Answer>>, Instant>> answers;
   ForOthers(names.directory(), changer,
             [&](ClientId client, const proto::NameLeases&, Duration left) {
-              if (const auto it = sessions_.find(client);
-                  it != sessions_.end()) {
-                answers.emplace_back(it->second->Ask(question, left),
-                                     clock_.Now() + left);
-              }
+              answers.emplace_back(sessions_.at(client)->Ask(question, left),
+                                   clock_.Now() + left);
             });
   // A client that cannot be asked may still have a kernel.
   for (auto& [answer, expiry] : answers) {

@@ -34,7 +34,8 @@ class LeaseTable {
   };
   using Table = std::map<std::pair<model::InodeId, ClientId>, Leases>;
 
-  // Calls `visit(client, leases, time_left)` for each that has not run out.
+  // Calls `visit(client, leases, time_left)` for each that has not run out,
+  // and whose client has not gone.
   template <typename Visit>
   void ForOthers(model::InodeId directory, ClientId changer, Visit visit) const;
   void Prune();

@@ -106,15 +106,19 @@ TEST_F(ScaleTest, ADirectoryCostsWhatItDidAtATenthOfItsSize) {
     const auto each = [&](const std::function<void(int)>& operation) {
       return ColdCostOfEach(size, operation);
     };
-    return Costs{
-        {"stat", each([&](int i) { Stat(path(c_, "old", i)); })},
-        {"create", each([&](int i) { WriteFile(path(c_, "new", i), ""); })},
-        {"rename",
-         each([&](int i) { rename(path(c_, "new", i), path(c_, "to", i)); })},
-        {"unlink", each([&](int i) { remove(path(c_, "to", i)); })},
-        {"list 100", ColdCost(size / 100, [&] {
-           EXPECT_EQ(List(c_ / "folder").size(), size);
-         })}};
+    Costs costs;
+    costs["stat"] = each([&](int i) { Stat(path(c_, "old", i)); });
+    costs["list 100"] = ColdCost(
+        size / 100, [&] { EXPECT_EQ(List(c_ / "folder").size(), size); });
+    // For a second, b's kernel may use too many names to list, and each change
+    // of a name then asks b. How many changes fall in that second varies.
+    Unmount(b_);
+    Mount("b", kCacheOption);
+    costs["create"] = each([&](int i) { WriteFile(path(c_, "new", i), ""); });
+    costs["rename"] =
+        each([&](int i) { rename(path(c_, "new", i), path(c_, "to", i)); });
+    costs["unlink"] = each([&](int i) { remove(path(c_, "to", i)); });
+    return costs;
   };
   const int size = IsLongRun() ? 1'000'000 : 5000;
   const Costs tenth = costs_at(size / 10);
