@@ -37,18 +37,21 @@ class LocalDisk final : public Disk {
   // The first of `layers` is the disk itself.
   LocalDisk(DiskInfo info, Geometry geometry, std::vector<Layer> layers,
             std::unique_ptr<IoEngine> engine,
-            std::unique_ptr<Reservations> reservations)
+            std::unique_ptr<Reservations> reservations,
+            std::unique_ptr<UnitLock> unit_lock)
       : info_(std::move(info)),
         geometry_(geometry),
         layers_(std::move(layers)),
         queue_(Printable(info_.path), std::move(engine)),
-        reservations_(std::move(reservations)) {}
+        reservations_(std::move(reservations)),
+        unit_lock_(std::move(unit_lock)) {}
 
   uint64_t size_bytes() const override { return geometry_.size_bytes; }
   uint32_t sector_bytes() const override { return geometry_.sector_bytes; }
   const DiskInfo& info() const override { return info_; }
   const IoCounters& counters() const override { return queue_.counters(); }
   Reservations* reservations() override { return reservations_.get(); }
+  UnitLock* unit_lock() override { return unit_lock_.get(); }
 
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
     Status valid = CheckRequest(*this, offset_bytes, {&into, 1});
@@ -98,6 +101,7 @@ class LocalDisk final : public Disk {
   const std::vector<Layer> layers_;
   RequestQueue queue_;
   const std::unique_ptr<Reservations> reservations_;
+  const std::unique_ptr<UnitLock> unit_lock_;
 };
 
 StatusOr<UniqueFd> OpenDirect(const std::string& path, int access,
@@ -166,22 +170,20 @@ StatusOr<Geometry> Measure(int fd, DiskInfo& info) {
 
 // A partition or a logical volume would pass the commands to the disk beneath,
 // and so fence the other users of that. Images and loop devices have no id.
-std::unique_ptr<Reservations> ReservationsOf(EventLoop& loop, int fd,
-                                             const DiskInfo& info,
-                                             bool read_only) {
-  if (info.device_id.empty() || info.device_id.starts_with("dm:") ||
-      info.is_partition) {
-    return nullptr;
-  }
-  return OpenKernelReservations(
-      loop, {.name = Printable(info.path),
-             .device_id = info.device_id,
-             .is_multipath = IsMapped(fd),
-             .read_only = read_only,
-             .ioctl = [fd](uint64_t request, void* argument) {
-               const int result = ioctl(fd, request, argument);
-               return result < 0 ? -errno : result;
-             }});
+bool IsWholeDevice(const DiskInfo& info) {
+  return !info.device_id.empty() && !info.device_id.starts_with("dm:") &&
+         !info.is_partition;
+}
+
+KernelDevice DeviceOf(int fd, const DiskInfo& info, bool read_only) {
+  return {.name = Printable(info.path),
+          .device_id = info.device_id,
+          .is_multipath = IsMapped(fd),
+          .read_only = read_only,
+          .ioctl = [fd](uint64_t request, void* argument) {
+            const int result = ioctl(fd, request, argument);
+            return result < 0 ? -errno : result;
+          }};
 }
 
 StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
@@ -206,12 +208,16 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
   std::unique_ptr<IoEngine> engine;
   if (options.use_io_uring) engine = NewUringEngine(loop, fd, beneath);
   if (!engine) engine = NewThreadEngine(loop, fd);
-  auto reservations = beneath.empty()
-                          ? ReservationsOf(loop, fd, info, options.read_only)
-                          : nullptr;
-  return std::make_unique<LocalDisk>(std::move(info), geometry,
-                                     std::move(layers), std::move(engine),
-                                     std::move(reservations));
+  std::unique_ptr<Reservations> reservations;
+  std::unique_ptr<UnitLock> unit_lock;
+  if (beneath.empty() && IsWholeDevice(info)) {
+    reservations =
+        OpenKernelReservations(loop, DeviceOf(fd, info, options.read_only));
+    unit_lock = NewKernelUnitLock(loop, DeviceOf(fd, info, options.read_only));
+  }
+  return std::make_unique<LocalDisk>(
+      std::move(info), geometry, std::move(layers), std::move(engine),
+      std::move(reservations), std::move(unit_lock));
 }
 
 }  // namespace

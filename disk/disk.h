@@ -12,6 +12,7 @@
 #include "disk/block_device.h"
 #include "disk/login.h"
 #include "disk/reservations.h"
+#include "disk/unit_lock.h"
 
 namespace covey::disk {
 
@@ -79,6 +80,8 @@ class Disk : public BlockDevice {
 
   // Null if the disk has none, or is a part of a device.
   virtual Reservations* reservations() { return nullptr; }
+  // Null unless it may be a whole SCSI disk with one path.
+  virtual UnitLock* unit_lock() { return nullptr; }
   // Null if the kernel does the I/O.
   virtual Login* login() { return nullptr; }
 };

@@ -37,7 +37,7 @@ class IscsiReservationCommands final : public ScsiReservationCommands {
   IscsiEngine& engine_;
 };
 
-class IscsiDisk final : public Disk {
+class IscsiDisk final : public Disk, private UnitLock {
  public:
   IscsiDisk(DiskInfo info, const UnitFacts& facts, bool read_only,
             std::unique_ptr<IscsiEngine> engine)
@@ -59,6 +59,7 @@ class IscsiDisk final : public Disk {
   const DiskInfo& info() const override { return info_; }
   const IoCounters& counters() const override { return queue_.counters(); }
   Reservations* reservations() override { return reservations_.get(); }
+  UnitLock* unit_lock() override { return this; }
   Login* login() override { return &engine_; }
 
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
@@ -103,6 +104,10 @@ class IscsiDisk final : public Disk {
 
  private:
   static Status ReadOnly() { return PosixError(EIO, "was opened read-only"); }
+
+  Future<Status> Reserve() override { return engine_.Run(scsi::Reserve6()); }
+  Future<Status> Release() override { return engine_.Run(scsi::Release6()); }
+  Task<Status> Break() override { return engine_.Reset(); }
 
   Status CopyTo(int fd, Range bytes) {
     const Range sectors = Range{RoundDown(bytes.begin, sector_bytes()),

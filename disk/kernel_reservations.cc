@@ -149,7 +149,37 @@ class KernelCommands final : public ScsiReservationCommands {
   ThreadPool thread_{1};
 };
 
+class KernelUnitLock final : public UnitLock {
+ public:
+  KernelUnitLock(Executor& executor, KernelDevice device)
+      : executor_(executor), device_(std::move(device)) {}
+
+  Future<Status> Reserve() override {
+    return thread_.Run(executor_,
+                       [this] { return RunScsi(device_, scsi::Reserve6()); });
+  }
+  Future<Status> Release() override {
+    return thread_.Run(executor_,
+                       [this] { return RunScsi(device_, scsi::Release6()); });
+  }
+  Task<Status> Break() override {
+    co_return co_await thread_.Run(executor_,
+                                   [this] { return ResetScsi(device_); });
+  }
+
+ private:
+  Executor& executor_;
+  KernelDevice device_;
+  ThreadPool thread_{1};
+};
+
 }  // namespace
+
+std::unique_ptr<UnitLock> NewKernelUnitLock(Executor& executor,
+                                            KernelDevice device) {
+  if (device.is_multipath) return nullptr;
+  return std::make_unique<KernelUnitLock>(executor, std::move(device));
+}
 
 std::unique_ptr<Reservations> OpenKernelReservations(Executor& executor,
                                                      KernelDevice device) {

@@ -7,6 +7,7 @@
 #include "absl/functional/any_invocable.h"
 #include "base/runtime.h"
 #include "disk/reservations.h"
+#include "disk/unit_lock.h"
 
 namespace covey::disk {
 
@@ -27,5 +28,10 @@ struct KernelDevice {
 // Register fails with EBUSY in every other.
 std::unique_ptr<Reservations> OpenKernelReservations(Executor& executor,
                                                      KernelDevice device);
+
+// Null for a multipath device, where one path would shut out the others. Any
+// other that is not SCSI fails each call with EOPNOTSUPP.
+std::unique_ptr<UnitLock> NewKernelUnitLock(Executor& executor,
+                                            KernelDevice device);
 
 }  // namespace covey::disk

@@ -168,6 +168,9 @@ Command Write(uint64_t sector, uint32_t sector_bytes,
 
 Command SynchronizeCache() { return {.cdb = Encode(10, {{0, 1, 0x35}})}; }
 
+Command Reserve6() { return {.cdb = Encode(6, {{0, 1, 0x16}})}; }
+Command Release6() { return {.cdb = Encode(6, {{0, 1, 0x17}})}; }
+
 Command ReserveIn(Query query) {
   const size_t size = query == Query::kKeys ? kMostKeyListBytes : 24;
   return WithBuffer(

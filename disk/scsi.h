@@ -56,6 +56,8 @@ Command Read(uint64_t sector, uint32_t sector_bytes,
 Command Write(uint64_t sector, uint32_t sector_bytes,
               std::vector<iovec> vectors);
 Command SynchronizeCache();
+Command Reserve6();
+Command Release6();
 Command ReserveIn(Query query);
 // `persist` asks that keys survive a power cut.
 Command ReserveOut(Action action, uint64_t key, uint64_t other_key,

@@ -2,14 +2,13 @@
 
 #include <fcntl.h>
 #include <sys/prctl.h>
-#include <sys/signalfd.h>
 
 #include <cerrno>
-#include <csignal>
 
 #include "absl/strings/str_format.h"
 #include "base/file_identity.h"
 #include "base/log.h"
+#include "base/stop_signals.h"
 #include "node/host.h"
 #include "node/node.h"
 #include "volume/open_volume.h"
@@ -73,21 +72,13 @@ StatusOr<NodeConfig> Configure(const std::string& disk_path,
 Status RunNode(const NodeConfig& config, UniqueFd listener) {
   // Memory that this process needs must not be got by writing through it.
   prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
-  signal(SIGPIPE, SIG_IGN);
-  sigset_t stop;
-  sigemptyset(&stop);
-  for (const int number : {SIGINT, SIGTERM, SIGHUP}) sigaddset(&stop, number);
-  pthread_sigmask(SIG_BLOCK, &stop, nullptr);
-  const UniqueFd signals(signalfd(-1, &stop, SFD_CLOEXEC | SFD_NONBLOCK));
-  if (!signals.valid()) return SystemError("signalfd");
+  const StopSignals signals;
+  RETURN_IF_ERROR(signals.status());
 
   NoteDisk(config.files.socket(), disk::WithoutSecret(config.paths.disk));
   EventLoop loop;
   Node node(loop, config, std::move(listener));
-  loop.Watch(signals.get(), [&] {
-    signalfd_siginfo info = {};
-    if (read(signals.get(), &info, sizeof info) > 0) node.Stop();
-  });
+  signals.Watch(loop, [&] { node.Stop(); });
   Status status = loop.RunUntilDone(node.Run());
   LogInfo("node %s has left", config.options.node);
   return status;

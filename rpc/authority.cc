@@ -2,14 +2,17 @@
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
+#include <openssl/rand.h>
 #include <openssl/x509v3.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <functional>
 #include <memory>
 
 #include "absl/strings/ascii.h"
+#include "absl/strings/escaping.h"
 #include "absl/strings/str_cat.h"
 
 namespace covey::rpc {
@@ -25,6 +28,17 @@ constexpr char kEarliestTime[] = "19500101000000Z";
 constexpr char kLatestTime[] = "99991231235959Z";  // RFC 5280's "never".
 constexpr int kSerialBits = 127;
 constexpr size_t kMaxCommonNameBytes = 64;
+// Both ends of a connection must agree on these.
+constexpr unsigned char kSecretSalt[] = "covey shared secret 1";
+constexpr int kSecretRounds = 20'000;
+constexpr size_t kSecretNameDigits = 16;
+
+using Bits256 = std::array<unsigned char, 32>;
+
+std::string Hex(const Bits256& bits) {
+  return absl::BytesToHexString(
+      {reinterpret_cast<const char*>(bits.data()), bits.size()});
+}
 
 struct Extension {
   int id;
@@ -63,8 +77,9 @@ struct Identity {
   Certificate certificate;
 };
 
-StatusOr<Identity> MakeIdentity(const char* role, std::string_view name) {
-  Identity made{Key(EVP_EC_gen("P-256")), Certificate(X509_new())};
+StatusOr<Identity> MakeIdentity(const char* role, std::string_view name,
+                                Key key = Key(EVP_EC_gen("P-256"))) {
+  Identity made{std::move(key), Certificate(X509_new())};
   X509* x509 = made.certificate.get();
   const bool ok =
       made.key && made.certificate &&
@@ -91,7 +106,9 @@ Status Sign(X509* certificate, const Identity& issuer,
         X509V3_EXT_conf_nid(nullptr, &context, id, value.c_str()));
     ok = ok && extension && X509_add_ext(certificate, extension.get(), -1) == 1;
   }
-  ok = ok && X509_sign(certificate, issuer.key.get(), EVP_sha256()) > 0;
+  const bool hashes_itself = EVP_PKEY_is_a(issuer.key.get(), "ED25519") == 1;
+  ok = ok && X509_sign(certificate, issuer.key.get(),
+                       hashes_itself ? nullptr : EVP_sha256()) > 0;
   return ok ? OkStatus() : OpenSslError(EIO, "cannot sign a certificate");
 }
 
@@ -134,10 +151,7 @@ StatusOr<Identity> ReadPem(const Authority& authority) {
   return read;
 }
 
-}  // namespace
-
-StatusOr<Authority> MakeAuthority(std::string_view cluster_name) {
-  ASSIGN_OR_RETURN(const Identity self, MakeIdentity("cluster", cluster_name));
+StatusOr<Authority> SignAuthority(const Identity& self) {
   RETURN_IF_ERROR(Sign(self.certificate.get(), self,
                        {{NID_basic_constraints, "critical,CA:TRUE,pathlen:0"},
                         {NID_key_usage, "critical,keyCertSign"},
@@ -148,21 +162,70 @@ StatusOr<Authority> MakeAuthority(std::string_view cluster_name) {
   return authority;
 }
 
-StatusOr<Credentials> SignNode(const Authority& authority,
-                               std::string_view node_name) {
+StatusOr<Credentials> Certify(const Authority& authority, std::string_view name,
+                              const std::string& host_name) {
   ASSIGN_OR_RETURN(const Identity issuer, ReadPem(authority));
-  ASSIGN_OR_RETURN(const Identity node, MakeIdentity("node", node_name));
-  RETURN_IF_ERROR(
-      Sign(node.certificate.get(), issuer,
-           {{NID_basic_constraints, "critical,CA:FALSE"},
-            {NID_key_usage, "critical,digitalSignature"},
-            {NID_ext_key_usage, "serverAuth,clientAuth"},
-            {NID_authority_key_identifier, "keyid"},
-            {NID_subject_alt_name, absl::StrCat("DNS:", kCertifiedHostName)}}));
-  Credentials credentials{.authority_pem = authority.certificate_pem};
+  ASSIGN_OR_RETURN(const Identity node, MakeIdentity("node", name));
+  RETURN_IF_ERROR(Sign(node.certificate.get(), issuer,
+                       {{NID_basic_constraints, "critical,CA:FALSE"},
+                        {NID_key_usage, "critical,digitalSignature"},
+                        {NID_ext_key_usage, "serverAuth,clientAuth"},
+                        {NID_authority_key_identifier, "keyid"},
+                        {NID_subject_alt_name, "DNS:" + host_name}}));
+  Credentials credentials{.authority_pem = authority.certificate_pem,
+                          .host_name = host_name};
   RETURN_IF_ERROR(
       WritePem(node, credentials.certificate_pem, credentials.private_key_pem));
   return credentials;
+}
+
+}  // namespace
+
+StatusOr<Authority> MakeAuthority(std::string_view cluster_name) {
+  ASSIGN_OR_RETURN(const Identity self, MakeIdentity("cluster", cluster_name));
+  return SignAuthority(self);
+}
+
+StatusOr<Credentials> SignNode(const Authority& authority,
+                               std::string_view node_name) {
+  return Certify(authority, node_name, kCertifiedHostName);
+}
+
+// Each holder makes the same authority. Its host name lets a server that has
+// several secrets choose the caller's.
+StatusOr<Credentials> CredentialsFromSecret(std::string_view secret) {
+  Bits256 key = {};
+  if (PKCS5_PBKDF2_HMAC(secret.data(), static_cast<int>(secret.size()),
+                        kSecretSalt, sizeof kSecretSalt - 1, kSecretRounds,
+                        EVP_sha256(), key.size(), key.data()) != 1) {
+    return OpenSslError(EIO, "cannot derive a key");
+  }
+  const std::string name = Fingerprint(Hex(key)).substr(0, kSecretNameDigits);
+  ASSIGN_OR_RETURN(
+      const Identity self,
+      MakeIdentity("secret", name,
+                   Key(EVP_PKEY_new_raw_private_key(EVP_PKEY_ED25519, nullptr,
+                                                    key.data(), key.size()))));
+  ASSIGN_OR_RETURN(const Authority authority, SignAuthority(self));
+  return Certify(authority, name, name + ".covey.invalid");
+}
+
+std::string NewSecret() {
+  Bits256 bits = {};
+  COVEY_CHECK(RAND_bytes(bits.data(), bits.size()) == 1);
+  return Hex(bits);
+}
+
+bool IsSameSecret(std::string_view a, std::string_view b) {
+  const std::string of_a = Fingerprint(a);
+  return CRYPTO_memcmp(of_a.data(), Fingerprint(b).data(), of_a.size()) == 0;
+}
+
+std::string Fingerprint(std::string_view bytes) {
+  Bits256 digest = {};
+  COVEY_CHECK(EVP_Digest(bytes.data(), bytes.size(), digest.data(), nullptr,
+                         EVP_sha256(), nullptr) == 1);
+  return Hex(digest);
 }
 
 }  // namespace covey::rpc

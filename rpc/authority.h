@@ -23,6 +23,7 @@ struct Credentials {
   std::string authority_pem;
   std::string certificate_pem;
   std::string private_key_pem;
+  std::string host_name = kCertifiedHostName;  // In both ends' certificates.
 };
 
 // Certificates are valid from 1950 to 9999, so no clock can lock a node out.
@@ -32,5 +33,16 @@ StatusOr<Authority> MakeAuthority(std::string_view cluster_name);
 // Makes a new key and certifies it. Fails if `authority` is damaged.
 StatusOr<Credentials> SignNode(const Authority& authority,
                                std::string_view node_name);
+
+// With these, all who know `secret` accept each other and nobody else. The
+// secret itself is never sent, but a short one could be guessed from what is.
+constexpr size_t kShortestSecret = 16;
+StatusOr<Credentials> CredentialsFromSecret(std::string_view secret);
+// 256 random bits, in hexadecimal.
+std::string NewSecret();
+// Takes as long wherever they differ.
+bool IsSameSecret(std::string_view a, std::string_view b);
+// SHA-256, in hexadecimal.
+std::string Fingerprint(std::string_view bytes);
 
 }  // namespace covey::rpc

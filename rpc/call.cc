@@ -178,11 +178,13 @@ class AcceptedCall final
 class GrpcEngine final : public CallEngine {
  public:
   // Does not listen if `address` is empty. The port is 0 if listening failed.
-  GrpcEngine(const Credentials& credentials, const std::string& address)
-      : client_credentials_(grpc::SslCredentials(
-            {.pem_root_certs = credentials.authority_pem,
-             .pem_private_key = credentials.private_key_pem,
-             .pem_cert_chain = credentials.certificate_pem})) {
+  GrpcEngine(std::span<const Credentials> credentials,
+             const std::string& address)
+      : host_name_(credentials[0].host_name),
+        client_credentials_(grpc::SslCredentials(
+            {.pem_root_certs = credentials[0].authority_pem,
+             .pem_private_key = credentials[0].private_key_pem,
+             .pem_cert_chain = credentials[0].certificate_pem})) {
     grpc::ServerBuilder builder;
     queue_ = builder.AddCompletionQueue();
     if (!address.empty()) StartServer(builder, credentials, address);
@@ -206,7 +208,7 @@ class GrpcEngine final : public CallEngine {
   std::unique_ptr<Call> Dial(const std::string& address,
                              const std::string& service) override {
     grpc::ChannelArguments arguments;
-    arguments.SetSslTargetNameOverride(kCertifiedHostName);
+    arguments.SetSslTargetNameOverride(host_name_);
     arguments.SetMaxReceiveMessageSize(kMaxGrpcMessageBytes);
     // A pool of its own means a TCP connection, and a back-off, of its own.
     arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
@@ -226,13 +228,16 @@ class GrpcEngine final : public CallEngine {
   uint16_t port() const override { return static_cast<uint16_t>(port_); }
 
  private:
-  void StartServer(grpc::ServerBuilder& builder, const Credentials& credentials,
+  void StartServer(grpc::ServerBuilder& builder,
+                   std::span<const Credentials> credentials,
                    const std::string& address) {
     grpc::SslServerCredentialsOptions tls(
         GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);
-    tls.pem_root_certs = credentials.authority_pem;
-    tls.pem_key_cert_pairs.push_back(
-        {credentials.private_key_pem, credentials.certificate_pem});
+    for (const Credentials& each : credentials) {
+      tls.pem_root_certs += each.authority_pem;
+      tls.pem_key_cert_pairs.push_back(
+          {each.private_key_pem, each.certificate_pem});
+    }
     builder.AddListeningPort(address, grpc::SslServerCredentials(tls), &port_);
     builder.AddChannelArgument(GRPC_ARG_ALLOW_REUSEPORT, 0);
     for (const auto& [name, value] : kConnectionSettings) {
@@ -275,6 +280,7 @@ class GrpcEngine final : public CallEngine {
     }
   }
 
+  const std::string host_name_;
   const std::shared_ptr<grpc::ChannelCredentials> client_credentials_;
   Acceptor acceptor_;
   std::mutex mutex_;  // Keeps an accept from starting after the shutdown.
@@ -288,8 +294,8 @@ class GrpcEngine final : public CallEngine {
 
 }  // namespace
 
-std::unique_ptr<CallEngine> CallEngine::Listen(const Credentials& credentials,
-                                               const std::string& address) {
+std::unique_ptr<CallEngine> CallEngine::Listen(
+    std::span<const Credentials> credentials, const std::string& address) {
   InitializeGrpc();
   auto engine = std::make_unique<GrpcEngine>(credentials, address);
   return engine->port() == 0 ? nullptr : std::move(engine);
@@ -298,7 +304,7 @@ std::unique_ptr<CallEngine> CallEngine::Listen(const Credentials& credentials,
 std::unique_ptr<CallEngine> CallEngine::DialOnly(
     const Credentials& credentials) {
   InitializeGrpc();
-  return std::make_unique<GrpcEngine>(credentials, "");
+  return std::make_unique<GrpcEngine>(std::span(&credentials, 1), "");
 }
 
 }  // namespace covey::rpc

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <span>
 #include <string>
 
 #include "absl/functional/any_invocable.h"
@@ -39,8 +40,8 @@ class CallEngine {
 
   // Listens on `address`, "host:port". gRPC does not say why that fails, so the
   // result is simply null.
-  static std::unique_ptr<CallEngine> Listen(const Credentials& credentials,
-                                            const std::string& address);
+  static std::unique_ptr<CallEngine> Listen(
+      std::span<const Credentials> credentials, const std::string& address);
   static std::unique_ptr<CallEngine> DialOnly(const Credentials& credentials);
 
   // Requires: every call is destroyed. Blocks for as long as a peer keeps a

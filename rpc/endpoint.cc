@@ -44,12 +44,6 @@ Status WhyNotListening(const std::string& host, uint16_t port) {
 
 }  // namespace
 
-std::string JoinHostPort(const std::string& host, uint16_t port) {
-  return host.find(':') == std::string::npos
-             ? absl::StrCat(host, ":", port)
-             : absl::StrCat("[", host, "]:", port);
-}
-
 // The engine and its streams, which may have to outlive the endpoint.
 class Endpoint::Core {
  public:
@@ -135,7 +129,7 @@ class Endpoint::Core {
 };
 
 StatusOr<std::unique_ptr<Endpoint>> Endpoint::Listen(
-    const Credentials& credentials, const ListenOptions& options,
+    std::span<const Credentials> credentials, const ListenOptions& options,
     Acceptor on_accept) {
   uint16_t port = options.port;
   auto engine =

@@ -2,11 +2,13 @@
 
 #include <cstdint>
 #include <memory>
+#include <span>
 #include <string>
 
 #include "absl/functional/any_invocable.h"
 #include "base/status.h"
 #include "base/transport.h"
+#include "rpc/address.h"
 #include "rpc/authority.h"
 #include "rpc/traffic.h"
 
@@ -22,9 +24,6 @@ struct ListenOptions {
   // Whether to take any free port if `port` is taken.
   bool or_any_port = true;
 };
-
-// "host:port", with brackets round an IPv6 address, as Connect takes it.
-std::string JoinHostPort(const std::string& host, uint16_t port);
 
 // A node's door to the network: channels over gRPC streams with mutual TLS.
 // Only holders of a certificate from the same authority get through, in either
@@ -49,6 +48,12 @@ class Endpoint final : public Transport {
   // `on_accept` may be called before this returns.
   static StatusOr<std::unique_ptr<Endpoint>> Listen(
       const Credentials& credentials, const ListenOptions& options,
+      Acceptor on_accept) {
+    return Listen(std::span(&credentials, 1), options, std::move(on_accept));
+  }
+  // Lets in the holders of any of them, and connects with the first.
+  static StatusOr<std::unique_ptr<Endpoint>> Listen(
+      std::span<const Credentials> credentials, const ListenOptions& options,
       Acceptor on_accept);
 
   // An endpoint that only connects. Its port is 0.

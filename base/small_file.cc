@@ -1,0 +1,49 @@
+#include "base/small_file.h"
+
+#include <fcntl.h>
+
+#include <array>
+#include <cerrno>
+#include <filesystem>
+
+#include "base/unique_fd.h"
+
+namespace covey {
+
+StatusOr<std::string> ReadSmallFile(const std::string& path) {
+  constexpr size_t kMostBytes = size_t{1} << 20;
+  const UniqueFd file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!file.valid()) return SystemError("cannot read " + path);
+  std::string contents;
+  for (std::array<char, 4096> bytes; contents.size() <= kMostBytes;) {
+    const ssize_t count = read(file.get(), bytes.data(), bytes.size());
+    if (count < 0) return SystemError("cannot read " + path);
+    if (count == 0) return contents;
+    contents.append(bytes.data(), count);
+  }
+  return PosixError(EFBIG, path + " has more than 1 MiB");
+}
+
+Status ReplaceSmallFile(const std::string& path, std::string_view contents,
+                        mode_t mode) {
+  const std::string what = "cannot write " + path;
+  const std::string draft = path + ".new";
+  unlink(draft.c_str());
+  const UniqueFd file(
+      open(draft.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode));
+  if (!file.valid()) return SystemError(what);
+  while (!contents.empty()) {
+    const ssize_t count = write(file.get(), contents.data(), contents.size());
+    if (count < 0) return SystemError(what);
+    contents.remove_prefix(count);
+  }
+  const auto parent = std::filesystem::path(path).remove_filename() / ".";
+  const UniqueFd folder(open(parent.c_str(), O_RDONLY | O_CLOEXEC));
+  if (!folder.valid() || fsync(file.get()) != 0 ||
+      rename(draft.c_str(), path.c_str()) != 0 || fsync(folder.get()) != 0) {
+    return SystemError(what);
+  }
+  return OkStatus();
+}
+
+}  // namespace covey

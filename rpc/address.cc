@@ -1,0 +1,42 @@
+#include "rpc/address.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "absl/strings/ascii.h"
+#include "absl/strings/numbers.h"
+#include "absl/strings/str_cat.h"
+
+namespace covey::rpc {
+
+std::string JoinHostPort(const std::string& host, uint16_t port) {
+  return host.find(':') == std::string::npos
+             ? absl::StrCat(host, ":", port)
+             : absl::StrCat("[", host, "]:", port);
+}
+
+StatusOr<HostPort> SplitHostPort(const std::string& address) {
+  const size_t colon = address.rfind(':');
+  std::string host = address.substr(0, colon);
+  if (host.starts_with('[') && host.ends_with(']')) {
+    host = host.substr(1, host.size() - 2);
+  }
+  uint32_t port = 0;
+  if (!absl::SimpleAtoi(address.substr(colon + 1), &port) || !IsHost(host) ||
+      JoinHostPort(host, static_cast<uint16_t>(port)) != address) {
+    return PosixError(EINVAL, "'" + address +
+                                  "' is no address with a port; write it as "
+                                  "192.0.2.1:7411 or [2001:db8::1]:7411");
+  }
+  return HostPort{host, static_cast<uint16_t>(port)};
+}
+
+bool IsHost(std::string_view host) {
+  return !host.empty() && !host.starts_with('-') &&
+         std::ranges::all_of(host, [](unsigned char c) {
+           return absl::ascii_isalnum(c) || c == '.' || c == '-' || c == '_' ||
+                  c == ':';
+         });
+}
+
+}  // namespace covey::rpc
