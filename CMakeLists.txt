@@ -16,7 +16,7 @@ enable_testing()
 foreach(folder
     base proto
     model disk rpc tokens cms
-    corpse fence
+    corpse fence gate
     kore
     volume
     mds/store

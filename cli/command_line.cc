@@ -88,6 +88,8 @@ class CommandLine {
     DefineNode(AddGroup("node", "List nodes, and take them out"));
     DefineQuorum(AddGroup("quorum", "Choose which nodes go on after a split"));
     DefineFence(AddGroup("fence", "Deal with failed nodes"));
+    DefineArbiter(*app_.add_subcommand("arbiter"));
+    DefineGate(*app_.add_subcommand("gate"));
     CLI::App& disk = AddGroup("disk", "Look at a cluster's disks");
     AddJson(Add(disk, "list", "List the disks", ListDisks));
     AddJson(Add(disk, "keys", "List the keys that nodes have on each disk",
@@ -126,13 +128,18 @@ class CommandLine {
     AddJson(Add(group, "show", "Show the votes", ShowQuorum));
     CLI::App& add = Add(group, "add", "Add a quorum device", AddToQuorum);
     add.add_option("DEVICE", arguments_.devices,
-                   "A disk, or an odd number that are won by majority")
+                   "A disk, arbiter://HOST:PORT, gate://HOST:PORT or "
+                   "script://PATH, or an odd number that are won by majority")
         ->required();
     add.add_option("--nodes", arguments_.nodes,
                    "Those attached to it, as a,b (default: all)");
     add.add_flag("--replace", arguments_.replace, "Drop the present devices");
     add.add_flag("--force", arguments_.force, "Destroy what the disks hold");
-    add.add_option("--secret-file", arguments_.secret_file, "For an arbiter");
+    add.add_flag("--scsi2", arguments_.scsi2,
+                 "Race for the disks by RESERVE and RELEASE");
+    add.add_option("--secret-file", arguments_.secret_files,
+                   "An arbiter's secret or a gate's cookie; once for each")
+        ->allow_extra_args(false);
     Add(group, "remove", "Drop quorum devices", RemoveFromQuorum)
         .add_option("DEVICE", arguments_.devices, "Any disk of each")
         ->required();
@@ -155,7 +162,10 @@ class CommandLine {
   }
 
   void DefineFence(CLI::App& group) {
-    constexpr char kKinds[] = "reservation, process, lease or manual";
+    constexpr char kKinds[] =
+        "reservation, process, gate, agent, script, watchdog, scsi2, lease or "
+        "manual";
+    constexpr char kSteps[] = "A mechanism, or the name of a step";
     AddJson(Add(group, "show",
                 "Show the mechanisms, in the order that they are tried",
                 ShowFencing));
@@ -168,18 +178,60 @@ class CommandLine {
                    "KEY=VALUE, if it takes any");
     add.add_option("--node", arguments_.node,
                    "The one node that it is for, if it takes one");
-    Add(group, "remove", "Drop mechanisms", RemoveFencing)
-        .add_option("MECHANISM", arguments_.mechanisms, kKinds)
-        ->required();
+    add.add_option("--step", arguments_.step,
+                   "Those of one step must all succeed");
+    add.add_option("--secret-file", arguments_.secret_files,
+                   "More settings, one to a line, kept off the command line")
+        ->allow_extra_args(false);
+    add.add_flag("--force", arguments_.force,
+                 "For scsi2, destroy what the disk holds");
+    CLI::App& remove = Add(group, "remove", "Drop mechanisms", RemoveFencing);
+    remove.add_option("MECHANISM", arguments_.mechanisms, kSteps)->required();
+    remove.add_option("--node", arguments_.node, "Only this node's entries");
     Add(group, "order", "Choose the mechanisms to try first", OrderFencing)
-        .add_option("MECHANISM", arguments_.mechanisms, kKinds)
+        .add_option("MECHANISM", arguments_.mechanisms, kSteps)
         ->required();
     AddNode(Add(group, "node", "Evict and fence a node now", FenceNode))
+        ->required();
+    Add(group, "self", "Have the gates deny this mount's node", FenceSelf);
+    AddNode(Add(group, "lift",
+                "Say that a fenced node's daemon has ended, and let it back in",
+                LiftFence))
         ->required();
     AddNode(Add(group, "confirm-down",
                 "Say that a silent node's host is off, so that others go on",
                 ConfirmDown))
         ->required();
+  }
+
+  void DefineArbiter(CLI::App& app) {
+    app.description("Decide the races of clusters, from a third host");
+    app.add_option("--listen", arguments_.listen, "ADDRESS:PORT")->required();
+    app.add_option("--state", arguments_.state,
+                   "A folder for its secret and its decisions")
+        ->required();
+    app.callback(
+        [this] { command_ = [this] { return RunArbiter(arguments_); }; });
+  }
+
+  void DefineGate(CLI::App& app) {
+    app.description("Shut failed nodes out of this host's storage");
+    app.add_option("--config", arguments_.config, "A TOML file")->required();
+    CLI::Option* check =
+        app.add_flag("--check", arguments_.check, "Only check that file");
+    CLI::Option* show = app.add_flag("--show", arguments_.show,
+                                     "Ask the running gate who has access")
+                            ->excludes(check);
+    app.add_option("--allow", arguments_.node,
+                   "Have the running gate let in a node whose daemon has ended")
+        ->excludes(check, show);
+    app.add_flag(
+           "--open", arguments_.open,
+           "Start with every node allowed, until the cluster has this gate")
+        ->excludes(check, show);
+    app.add_option("--cluster", arguments_.cluster, "For --show and --allow");
+    AddJson(app);
+    app.callback([this] { command_ = [this] { return RunGate(arguments_); }; });
   }
 
   void DefineMkfs(CLI::App& app) {

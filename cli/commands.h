@@ -25,11 +25,19 @@ struct Arguments {
   std::string value;
   std::string nodes;  // With commas between them.
   std::string mechanism;
-  std::string secret_file;
+  std::string step;
+  std::string listen;
+  std::string state;
+  std::string config;
+  std::vector<std::string> secret_files;
   std::vector<std::string> devices;
   std::vector<std::string> mechanisms;
   std::vector<std::string> settings;
   bool replace = false;
+  bool scsi2 = false;
+  bool check = false;
+  bool show = false;
+  bool open = false;
   bool force = false;
   bool repair = false;
   bool json = false;
@@ -71,7 +79,12 @@ int AddFencing(const Arguments& arguments);
 int RemoveFencing(const Arguments& arguments);
 int OrderFencing(const Arguments& arguments);
 int FenceNode(const Arguments& arguments);
+int FenceSelf(const Arguments& arguments);
+int LiftFence(const Arguments& arguments);
 int ConfirmDown(const Arguments& arguments);
+
+int RunArbiter(const Arguments& arguments);
+int RunGate(const Arguments& arguments);
 
 int ListDisks(const Arguments& arguments);
 int ListKeys(const Arguments& arguments);

@@ -1,8 +1,11 @@
 // covey fence.
 #include <cerrno>
 
+#include "absl/strings/str_join.h"
 #include "cli/report.h"
+#include "fence/chain.h"
 #include "fence/evidence.h"
+#include "node/chain_settings.h"
 #include "node/configure.h"
 #include "node/orders.h"
 
@@ -46,20 +49,71 @@ int EditChain(
   });
 }
 
+// The survey's registry has no secrets.
+void PrintChain(const node::Survey& survey, bool json) {
+  const bool reservable =
+      std::ranges::count(survey.chain, std::string("reservation")) > 0;
+  Json steps = Json::array();
+  Table table = {{"STEP", "MECHANISM", "NODE", "WHAT HAPPENS"}};
+  for (const auto& step : fence::StepsOf(survey.view.registry(), reservable)) {
+    Json entries = Json::array();
+    for (const fence::Entry& entry : step) {
+      std::map<std::string, std::string> settings;
+      for (const auto& setting : entry.settings()) {
+        settings[setting.key()] = setting.value();
+      }
+      entries.push_back(
+          {{"mechanism", entry.kind()},
+           {"node", entry.node().empty() ? Json() : Json(entry.node())},
+           {"settings", settings}});
+      table.push_back({fence::StepOf(entry), entry.kind(),
+                       entry.node().empty() ? "all" : entry.node(),
+                       fence::EffectOf(entry.kind())});
+      if (settings.empty()) continue;
+      table.push_back(
+          {"", "", "", absl::StrJoin(settings, " ", absl::PairFormatter("="))});
+    }
+    steps.push_back(
+        {{"name", fence::StepOf(step.front())}, {"entries", entries}});
+  }
+  if (json) {
+    return Print({{"chain", survey.chain},
+                  {"steps", steps},
+                  {"races", DevicesToJson(survey)},
+                  {"warnings", survey.warnings}});
+  }
+  PrintTable(table);
+  for (const std::string& warning : survey.warnings)
+    Line("Warning: %s", warning);
+}
+
+// It only decides races, so its disks become the quorum device.
+int AddScsi2(const Arguments& arguments) {
+  constexpr std::string_view kKey = "disk=";
+  node::NewQuorumDevice device = {.replace = true,
+                                  .force = arguments.force,
+                                  .scsi2 = true,
+                                  .only_if_default = true};
+  for (const std::string& setting : arguments.settings) {
+    if (setting.starts_with(kKey)) {
+      device.paths.push_back(setting.substr(kKey.size()));
+    }
+  }
+  if (device.paths.empty() || device.paths.size() < arguments.settings.size() ||
+      !arguments.node.empty() || !arguments.step.empty()) {
+    return Fail(PosixError(EINVAL, "'scsi2' takes disk=DISK, and nothing else"),
+                kWrongUsage);
+  }
+  return WithCluster(arguments, [&](node::Remote& remote) {
+    return node::AddQuorumDisks(remote, device);
+  });
+}
+
 }  // namespace
 
 int ShowFencing(const Arguments& arguments) {
   return WithSurvey(arguments, [&](const node::Survey& survey) {
-    if (arguments.json) {
-      Print({{"chain", survey.chain}, {"warnings", survey.warnings}});
-      return OkStatus();
-    }
-    Table table = {{"MECHANISM", "WHAT HAPPENS"}};
-    for (const std::string& kind : survey.chain)
-      table.push_back({kind, ExplainMechanism(kind)});
-    PrintTable(table);
-    for (const std::string& warning : survey.warnings)
-      Line("Warning: %s", warning);
+    PrintChain(survey, arguments.json);
     return OkStatus();
   });
 }
@@ -72,13 +126,21 @@ int TestFencing(const Arguments& arguments) {
 
 int AddFencing(const Arguments& arguments) {
   const std::string& kind = arguments.mechanism;
-  const Status usage =
-      node::CheckMechanism(kind, arguments.node, arguments.settings);
-  if (!usage.ok()) return Fail(usage, kWrongUsage);
-  const int code =
-      EditChain(arguments, [&](disk::Registry& registry, bool reservable) {
-        return node::AddMechanism(registry, reservable, kind);
-      });
+  if (kind == "scsi2") return AddScsi2(arguments);
+  node::NewMechanism mechanism = {kind, arguments.node, arguments.step,
+                                  arguments.settings};
+  for (const std::string& path : arguments.secret_files) {
+    const auto lines = ReadLines(path);
+    if (!lines.ok()) return Fail(lines.status());
+    for (const std::string& line : *lines) {
+      if (!line.starts_with('#')) mechanism.settings.push_back(line);
+    }
+  }
+  const StatusOr<fence::Entry> entry = node::ParseMechanism(mechanism);
+  if (!entry.ok()) return Fail(entry.status(), kWrongUsage);
+  const int code = WithCluster(arguments, [&](node::Remote& remote) {
+    return node::AddFencing(remote, *entry);
+  });
   if (code == kSuccess && kind == fence::LeaseMechanism::kKind) {
     Warn(
         "the lease mechanism gives no proof: a node that was only paused can "
@@ -88,8 +150,14 @@ int AddFencing(const Arguments& arguments) {
 }
 
 int RemoveFencing(const Arguments& arguments) {
+  if (std::ranges::count(arguments.mechanisms, std::string("scsi2")) > 0) {
+    return Fail(PosixError(EINVAL,
+                           "'scsi2' is a quorum device; change that with covey "
+                           "quorum add --replace"));
+  }
   return EditChain(arguments, [&](disk::Registry& registry, bool reservable) {
-    return node::RemoveMechanisms(registry, reservable, arguments.mechanisms);
+    return node::RemoveMechanisms(registry, reservable, arguments.mechanisms,
+                                  arguments.node);
   });
 }
 
@@ -102,6 +170,16 @@ int OrderFencing(const Arguments& arguments) {
 int FenceNode(const Arguments& arguments) {
   return WithCluster(arguments, [&](node::Remote& remote) {
     return node::Evict(remote, arguments.node);
+  });
+}
+
+int FenceSelf(const Arguments& arguments) {
+  return WithCluster(arguments, node::FenceSelf);
+}
+
+int LiftFence(const Arguments& arguments) {
+  return WithCluster(arguments, [&](node::Remote& remote) {
+    return node::LiftFence(remote, arguments.node);
   });
 }
 

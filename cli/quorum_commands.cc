@@ -1,8 +1,10 @@
 // covey quorum show, add and remove.
 #include <cerrno>
 
+#include "absl/strings/ascii.h"
 #include "cli/report.h"
 #include "cms/quorum.h"
+#include "fence/coordinators.h"
 #include "node/configure.h"
 
 namespace covey::cli {
@@ -35,17 +37,24 @@ void PrintQuorum(const node::Survey& survey, bool json) {
     Line("Warning: %s", warning);
 }
 
-Status CheckNoArbiter(const Arguments& arguments) {
-  const auto is_arbiter = [](const std::string& device) {
-    return device.starts_with("arbiter://");
-  };
-  if (arguments.secret_file.empty() &&
-      std::ranges::none_of(arguments.devices, is_arbiter)) {
-    return OkStatus();
+StatusOr<std::vector<std::string>> ReadSecrets(const Arguments& arguments) {
+  const size_t services = std::ranges::count(
+      arguments.devices, fence::Coordinator::SERVICE, fence::KindOf);
+  const size_t files = arguments.secret_files.size();
+  if (files != services && (files != 1 || services == 0)) {
+    return PosixError(EINVAL,
+                      "give --secret-file once for each arbiter or gate; an "
+                      "arbiter's is the file 'secret' in its --state folder");
   }
-  return PosixError(ENOTSUP,
-                    "arbiters are not in this release; use a shared disk as "
-                    "the quorum device");
+  std::vector<std::string> secrets;
+  for (const std::string& path : arguments.secret_files) {
+    ASSIGN_OR_RETURN(const auto lines, ReadLines(path));
+    if (lines.size() != 1) {
+      return PosixError(EINVAL, path + " must have the secret on one line");
+    }
+    secrets.emplace_back(absl::StripAsciiWhitespace(lines[0]));
+  }
+  return secrets;
 }
 
 }  // namespace
@@ -60,17 +69,16 @@ int ShowQuorum(const Arguments& arguments) {
 int AddToQuorum(const Arguments& arguments) {
   const StatusOr<node::Names> nodes = node::ParseNodeNames(arguments.nodes);
   if (!nodes.ok()) return Fail(nodes.status(), kWrongUsage);
-  if (const Status status = CheckNoArbiter(arguments); !status.ok())
-    return Fail(status);
+  const auto secrets = ReadSecrets(arguments);
+  if (!secrets.ok()) return Fail(secrets.status());
   return WithCluster(arguments, [&](node::Remote& remote) {
-    return node::AddQuorumDisks(remote, {arguments.devices, *nodes,
-                                         arguments.replace, arguments.force});
+    return node::AddQuorumDisks(
+        remote, {arguments.devices, *nodes, arguments.replace, arguments.force,
+                 arguments.scsi2, *secrets});
   });
 }
 
 int RemoveFromQuorum(const Arguments& arguments) {
-  if (const Status status = CheckNoArbiter(arguments); !status.ok())
-    return Fail(status);
   return WithCluster(arguments, [&](node::Remote& remote) {
     return node::RemoveQuorumDisks(remote, arguments.devices);
   });

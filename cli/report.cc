@@ -2,9 +2,10 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
+#include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
+#include "base/small_file.h"
 #include "cms/quorum.h"
-#include "fence/evidence.h"
-#include "fence/reservation.h"
 
 namespace covey::cli {
 
@@ -78,11 +79,16 @@ Json DevicesToJson(const node::Survey& survey) {
   for (size_t i = 0; i < devices.size() && i < survey.device_troubles.size();
        i++) {
     std::vector<std::string> paths;
-    for (const auto& disk : devices[i].disks())
+    std::vector<std::string> kinds;
+    for (const auto& disk : devices[i].disks()) {
       paths.push_back(disk.last_path());
+      kinds.push_back(
+          absl::AsciiStrToLower(disk::Registry::Disk::Kind_Name(disk.kind())));
+    }
     const auto& nodes = devices[i].nodes();
     const std::string& trouble = survey.device_troubles[i];
     rows.push_back({{"disks", paths},
+                    {"kinds", kinds},
                     {"nodes", std::vector(nodes.begin(), nodes.end())},
                     {"votes", quorum.devices()[i].votes},
                     {"state", trouble.empty() ? "ok" : "failed"},
@@ -91,20 +97,15 @@ Json DevicesToJson(const node::Survey& survey) {
   return rows;
 }
 
-std::string ExplainMechanism(const std::string& kind) {
-  if (kind == fence::ReservationMechanism::kKind) {
-    return "the disks refuse the writes of a failed node";
+StatusOr<std::vector<std::string>> ReadLines(const std::string& path) {
+  ASSIGN_OR_RETURN(const std::string text, ReadSmallFile(path));
+  std::vector<std::string> lines;
+  for (const absl::string_view line :
+       absl::StrSplit(absl::StripPrefix(text, "\xef\xbb\xbf"), '\n',
+                      absl::SkipWhitespace())) {
+    lines.emplace_back(absl::StripSuffix(line, "\r"));
   }
-  if (kind == fence::ProcessMechanism::kKind) {
-    return "a failed node's daemon is ended, by a node on the same host";
-  }
-  if (kind == fence::LeaseMechanism::kKind) {
-    return "a silent node is presumed to have stopped, with no proof";
-  }
-  if (kind == fence::ManualMechanism::kKind) {
-    return "recovery waits for covey fence confirm-down";
-  }
-  return "this release does not know it";
+  return lines;
 }
 
 }  // namespace covey::cli

@@ -32,6 +32,9 @@ inline Json OrNull(const std::optional<std::string>& text) {
   return text ? Json(*text) : Json();
 }
 
+// Those that are not blank, whichever system's editor has saved them.
+StatusOr<std::vector<std::string>> ReadLines(const std::string& path);
+
 // Both run `work` on the target, and turn its result into an exit code.
 int WithCluster(const Arguments& arguments,
                 const std::function<Status(node::Remote&)>& work);
@@ -42,7 +45,5 @@ int WithSurvey(const Arguments& arguments,
 Json NodesToJson(const node::Survey& survey);
 void PrintNodes(const node::Survey& survey);
 Json DevicesToJson(const node::Survey& survey);
-// What a fence mechanism does to a node that has failed, in plain words.
-std::string ExplainMechanism(const std::string& kind);
 
 }  // namespace covey::cli

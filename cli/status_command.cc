@@ -6,6 +6,7 @@
 
 #include "cli/report.h"
 #include "cms/quorum.h"
+#include "fence/chain.h"
 #include "volume/open_volume.h"
 
 namespace covey::cli {
@@ -73,7 +74,7 @@ void PrintText(const Survey& survey) {
   }
   for (size_t i = 0; i < survey.chain.size(); i++) {
     Line("%-11s %s %s: %s", i == 0 ? "Fencing" : "", i == 0 ? "by" : "or else",
-         survey.chain[i], ExplainMechanism(survey.chain[i]));
+         survey.chain[i], fence::EffectOf(survey.chain[i]));
   }
   for (const Survey::Disk& disk : survey.disks)
     Line("Disk        %s, %s", disk.path, disk.state);

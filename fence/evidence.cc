@@ -13,6 +13,7 @@ namespace {
 using Fate = Host::Fate;
 
 constexpr Duration kPollInterval = 100ms;
+constexpr Duration kCallPatience = 10min;
 
 Status NoProof(std::string_view why) { return PosixError(EAGAIN, why); }
 
@@ -72,10 +73,32 @@ Task<StatusOr<Proof>> LeaseMechanism::Fence(const Victim& victim) {
   co_return Proof{"its disk heartbeat has stopped, which is no proof"};
 }
 
+Task<std::optional<Status>> ManualMechanism::Test(std::string /*node*/) {
+  if (command_.empty()) co_return std::nullopt;
+  const auto found =
+      co_await host_.equipment().Run({.words = {"test", "-x", command_}});
+  co_return found.ok() && found->exit_code != 0
+      ? PosixError(ENOENT, command_ + " is not a program on this host")
+      : found.status();
+}
+
 Task<StatusOr<Proof>> ManualMechanism::Fence(const Victim& victim) {
-  if (!victim.record.confirmed_down())
-    co_return NoProof("nobody has confirmed");
-  co_return Proof{"an administrator has confirmed that it is down", true};
+  if (victim.record.confirmed_down()) {
+    co_return Proof{"an administrator has confirmed that it is down", true};
+  }
+  // Most proofs take a moment, and nobody is to be woken for those.
+  if (!command_.empty() && victim.pursued >= victim.timeout &&
+      called_for_.emplace(victim.slot, victim.record.admitted()).second) {
+    LogWarning("calling for an operator to confirm that node %s is down",
+               victim.name());
+    host_.equipment().Launch(
+        {.words = {command_},
+         .input = absl::StrFormat("%snode=%s\nhost=%s\n", input_,
+                                  Printable(victim.name()),
+                                  Printable(victim.record.hostname())),
+         .patience = kCallPatience});
+  }
+  co_return NoProof("nobody has confirmed");
 }
 
 Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,

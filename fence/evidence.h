@@ -1,6 +1,8 @@
 // The mechanisms that go by a node's slot and its process.
 #pragma once
 
+#include <set>
+
 #include "fence/mechanism.h"
 
 namespace covey::fence {
@@ -10,7 +12,6 @@ namespace covey::fence {
 class StoppedMechanism final : public Mechanism {
  public:
   explicit StoppedMechanism(Host& host) : host_(host) {}
-  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 
  private:
@@ -26,7 +27,6 @@ class ProcessMechanism final : public Mechanism {
 
   ProcessMechanism(Host& host, bool may_kill)
       : host_(host), may_kill_(may_kill) {}
-  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 
  private:
@@ -38,7 +38,6 @@ class ProcessMechanism final : public Mechanism {
 class LeaseMechanism final : public Mechanism {
  public:
   static constexpr std::string_view kKind = "lease";
-  std::string Compare() const override { return {}; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
 };
 
@@ -46,8 +45,20 @@ class LeaseMechanism final : public Mechanism {
 class ManualMechanism final : public Mechanism {
  public:
   static constexpr std::string_view kKind = "manual";
-  std::string Compare() const override { return {}; }
+
+  // `command`, if there is one, is run to call for that, with `input` and the
+  // victim's particulars.
+  ManualMechanism(Host& host, std::string command, std::string input)
+      : host_(host), command_(std::move(command)), input_(std::move(input)) {}
+  Task<std::optional<Status>> Test(std::string node) override;
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
+
+ private:
+  Host& host_;
+  const std::string command_;
+  const std::string input_;
+  // By slot and the generation that admitted it.
+  std::set<std::pair<uint32_t, uint64_t>> called_for_;
 };
 
 // Records an administrator's word in the slots of the nodes called `name`.

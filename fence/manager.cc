@@ -1,214 +1,243 @@
+// The part of Manager that keeps the chain, and speaks to all of it.
 #include "fence/manager.h"
 
 #include <algorithm>
 #include <cerrno>
+#include <deque>
 
-#include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_join.h"
 #include "base/deadline.h"
 #include "base/log.h"
+#include "cms/quorum.h"
+#include "fence/agent.h"
+#include "fence/coordinators.h"
 #include "fence/evidence.h"
+#include "fence/gate.h"
+#include "fence/script.h"
+#include "fence/watchdog.h"
 
 namespace covey::fence {
 namespace {
 
-constexpr Duration kFirstRetry = 2ms;
-constexpr Duration kLastRetry = 100ms;
+// Many devices take only a few sessions.
+constexpr size_t kMostTestsAtOnce = 4;
 
-// What the chain calls StoppedMechanism, which has no name.
-const std::string kStopped;
+// Its step must not pass for done without it.
+class UnknownMechanism final : public Mechanism {
+ public:
+  Task<StatusOr<Proof>> Fence(const Victim& /*victim*/) override {
+    co_return PosixError(ENOTSUP, "this release does not know it");
+  }
+};
 
-bool Has(const std::vector<std::string>& chain, std::string_view kind) {
-  return std::ranges::find(chain, kind) != chain.end();
+// What tells it from the others of its step.
+std::string TitleOf(const Entry& entry) {
+  std::string title = StepOf(entry);
+  for (const char* key : {"address", "path", "ip", "ipaddr"}) {
+    const std::string value = SettingOf(entry, key);
+    if (!value.empty()) return title += " " + value;
+  }
+  return title;
 }
 
 }  // namespace
-
-std::vector<std::string> KnownMechanisms() {
-  return {std::string(ReservationMechanism::kKind),
-          std::string(ProcessMechanism::kKind),
-          std::string(LeaseMechanism::kKind),
-          std::string(ManualMechanism::kKind)};
-}
-
-std::vector<std::string> ChainOf(const disk::Registry& registry,
-                                 bool reservable) {
-  std::vector<std::string> chain;
-  for (const auto& mechanism : registry.fencing().chain()) {
-    chain.push_back(mechanism.kind());
-  }
-  if (registry.has_fencing()) return chain;
-  if (reservable) chain.emplace_back(ReservationMechanism::kKind);
-  chain.emplace_back(ProcessMechanism::kKind);
-  chain.emplace_back(ManualMechanism::kKind);
-  return chain;
-}
 
 Manager::Manager(Runtime runtime, Host& host, const disk::Registry& registry,
                  const cms::Lease& lease, const std::string& node)
     : runtime_(runtime),
       host_(host),
-      reservation_(host, registry_),
+      node_(node),
+      mandate_(runtime, host, lease),
+      reservation_(std::make_shared<ReservationMechanism>(host, registry_)),
+      stopped_(std::make_shared<Link>(
+          Link{.mechanism = std::make_shared<StoppedMechanism>(host)})),
       devices_(runtime, host, registry_, lease, node),
-      pulses_(runtime.clock) {
-  others_[kStopped] = std::make_unique<StoppedMechanism>(host);
-  others_[std::string(ProcessMechanism::kKind)] =
-      std::make_unique<ProcessMechanism>(host, /*may_kill=*/true);
-  others_[std::string(LeaseMechanism::kKind)] =
-      std::make_unique<LeaseMechanism>();
-  others_[std::string(ManualMechanism::kKind)] =
-      std::make_unique<ManualMechanism>();
+      pulses_(runtime.clock),
+      scope_(runtime.executor) {
   Configure(registry);
 }
 
 Manager::~Manager() {
-  devices_.Exit();
-  for (const Link& link : Links()) link.mechanism->Exit();
+  scope_.Cancel();
+  for (const auto& link : AllLinks()) link->mechanism->Exit();
 }
 
+// A node that has left must still lose its key, so a reservation has its turn
+// before the node's own word.
 void Manager::Configure(const disk::Registry& registry) {
   if (registry.generation() <= registry_.generation()) return;
   registry_ = registry;
-  chain_ = ChainOf(registry_, host_.home().reservations() != nullptr);
+  const bool reservable = host_.home().reservations() != nullptr;
+  chain_ = ChainOf(registry_, reservable);
+  std::map<std::string, std::shared_ptr<Link>> old;
+  for (const auto& link : AllLinks())
+    old[link->entry.SerializeAsString()] = link;
+  steps_.clear();
+  if (!reserves()) steps_.push_back({stopped_});
+  for (const auto& entries : StepsOf(registry_, reservable)) {
+    Links& step = steps_.emplace_back();
+    for (const Entry& entry : entries) {
+      const auto kept = old.extract(entry.SerializeAsString());
+      step.push_back(kept ? kept.mapped()
+                          : std::make_shared<Link>(Link{entry, Make(entry)}));
+    }
+    if (step.front()->mechanism == reservation_) steps_.push_back({stopped_});
+  }
+  for (const auto& [entry, dropped] : old) dropped->mechanism->Exit();
+  if (joined_) scope_.Spawn(PrepareLater());
   devices_.set_reserved(reserves());
   devices_.Wake();
 }
 
 bool Manager::reserves() const {
-  return Has(chain_, ReservationMechanism::kKind);
+  return std::ranges::count(chain_, ReservationMechanism::kKind) > 0;
+}
+
+bool Manager::HasDeviceFor(const std::string& node) const {
+  return std::ranges::any_of(AllLinks(), [&](const auto& link) {
+    return Covers(link->entry, node) &&
+           (link->mechanism->is_device() ||
+            link->entry.kind() == WatchdogMechanism::kKind);
+  });
+}
+
+std::vector<std::string> Manager::Warnings() const {
+  std::vector<std::string> lines;
+  for (const auto& link : AllLinks()) {
+    for (const Status& trouble : {link->trouble, link->mechanism->trouble()}) {
+      if (!trouble.ok()) lines.push_back(MessageOf(trouble));
+    }
+  }
+  return lines;
 }
 
 std::string Manager::Compare() {
   std::vector<std::string> kinds;
-  for (const Link& link : Links()) {
-    std::string kind = link.mechanism->Compare();
+  for (const auto& link : AllLinks()) {
+    std::string kind = link->mechanism->Compare();
     if (!kind.empty()) kinds.push_back(std::move(kind));
   }
   return kinds.empty() ? "no device" : absl::StrJoin(kinds, ", ");
 }
 
+Task<Status> Manager::Prepare() {
+  const SharedMutex::Lock lock(preparing_, SharedMutex::Mode::kExclusive);
+  co_await lock.Granted();
+  Status status;
+  for (const auto& link : AllLinks()) {
+    if (std::exchange(link->prepared, true)) continue;
+    link->trouble = Annotate(co_await link->mechanism->Prepare(),
+                             "cannot fence by " + TitleOf(link->entry));
+    status.Update(link->trouble);
+  }
+  co_return status;
+}
+
+Task<> Manager::PrepareLater() {
+  const Status status = co_await Prepare();
+  if (!status.ok()) LogWarning("%s", status.message());
+}
+
 Task<Status> Manager::Join(uint32_t slot, bool alone) {
-  for (const Link& link : Links()) {
-    CO_RETURN_IF_ERROR(co_await link.mechanism->Join(slot, alone));
+  if (!alone && !std::exchange(joined_, true)) scope_.Spawn(PrepareLater());
+  for (const auto& link : AllLinks()) {
+    CO_RETURN_IF_ERROR(co_await link->mechanism->Join(slot, alone));
   }
   co_return OkStatus();
 }
 
 Task<Status> Manager::Check() {
   Status status;
-  for (const Link& link : Links())
-    status.Update(co_await link.mechanism->Check());
+  for (const auto& link : AllLinks()) {
+    status.Update(co_await link->mechanism->Check());
+  }
   co_return status;
 }
 
-Task<StatusOr<bool>> Manager::Race(uint32_t device, Slots losers) {
-  std::vector<Link> links = Links();
-  links.push_back({.mechanism = &devices_});
-  for (const Link& link : links) {
-    if (auto result = co_await link.mechanism->Race(device, losers)) {
-      co_return *std::move(result);
-    }
-  }
-  co_return PosixError(ENODEV, "there is no such quorum device");
-}
-
-Task<Status> Manager::Unjoin() {
+Task<Status> Manager::Unjoin(bool last) {
   Status status;
-  for (const Link& link : Links()) {
-    status.Update(co_await link.mechanism->Unjoin());
+  for (const auto& link : AllLinks()) {
+    status.Update(co_await link->mechanism->Unjoin(last));
   }
   co_return status;
 }
 
-Task<Proof> Manager::Fence(uint32_t slot) {
-  const absl::Cleanup forget = [this, slot] { waits_.erase(slot); };
-  for (Duration pause = kFirstRetry;;
-       pause = std::min(pause * 5 / 4, kLastRetry)) {
-    const StatusOr<Proof> proof = co_await TryChain(slot);
-    if (proof.ok()) co_return *proof;
-    waits_[slot] = MessageOf(proof.status());
-    co_await Sleep(runtime_.executor, pause);
-  }
-}
-
-Task<bool> Manager::Witness(uint32_t slot, SlotRecord record, Instant read_at,
-                            bool may_kill) {
-  const Victim victim = Describe(slot, std::move(record), read_at, may_kill);
-  ProcessMechanism process(host_,
-                           may_kill && Has(chain_, ProcessMechanism::kKind));
-  co_return (co_await others_.at(kStopped)->Fence(victim)).ok() ||
-      (co_await process.Fence(victim)).ok();
-}
-
-void Manager::OnTestimony(const proto::Testimony& testimony) {
-  testified_.emplace(testimony.slot(), testimony.admitted());
-}
-
-// A node that has left must still lose its key, so a reservation has its turn
-// before the node's own word.
-std::vector<Manager::Link> Manager::Links() {
-  std::vector<Link> links;
-  const Link stopped = {kStopped, others_.at(kStopped).get()};
-  if (!reserves()) links.push_back(stopped);
-  for (const std::string& kind : chain_) {
-    if (kind == ReservationMechanism::kKind) {
-      links.push_back({kind, &reservation_});
-      links.push_back(stopped);
-    } else if (const auto it = others_.find(kind); it != others_.end()) {
-      links.push_back({kind, it->second.get()});
+Task<std::vector<Manager::Finding>> Manager::Test(Names members) {
+  std::vector<Finding> findings;
+  for (const auto& device : cms::DevicesOf(registry_)) {
+    if (!cms::IsAttached(device, node_)) continue;
+    for (const Coordinator& listed : device.disks()) {
+      findings.push_back(
+          {absl::StrFormat("quorum device %s, from node '%s'",
+                           listed.last_path(), node_),
+           co_await CheckAnswers(runtime_.executor, host_, registry_, listed)});
     }
+  }
+  Scope scope(runtime_.executor);
+  std::deque<Future<std::optional<Finding>>> running;
+  for (const auto& link : AllLinks()) {
+    const std::string& only = link->entry.node();
+    for (const std::string& node : only.empty() ? members : Names{only}) {
+      running.push_back(Start(scope, TestOne(link, node)));
+      if (running.size() < kMostTestsAtOnce) continue;
+      if (auto finding = co_await running.front()) findings.push_back(*finding);
+      running.pop_front();
+    }
+  }
+  for (auto& test : running) {
+    if (auto finding = co_await test) findings.push_back(*finding);
+  }
+  co_return findings;
+}
+
+Task<std::optional<Manager::Finding>> Manager::TestOne(
+    std::shared_ptr<Link> link, std::string node) {
+  const auto status = co_await Within<std::optional<Status>>(
+      runtime_.executor, link->mechanism->patience(),
+      link->mechanism->Test(node), PosixError(ETIMEDOUT, "it timed out"));
+  if (!status) co_return std::nullopt;
+  co_return Finding{absl::StrFormat("%s for node '%s', from node '%s'",
+                                    TitleOf(link->entry), node, node_),
+                    *status};
+}
+
+std::shared_ptr<Mechanism> Manager::Make(const Entry& entry) {
+  const std::string& kind = entry.kind();
+  Equipment& equipment = host_.equipment();
+  const std::string caller =
+      absl::StrFormat("cluster=%s\nself=%s\n",
+                      Printable(registry_.cluster_name()), Printable(node_));
+  if (kind == ReservationMechanism::kKind) return reservation_;
+  if (kind == ProcessMechanism::kKind) {
+    return std::make_shared<ProcessMechanism>(host_, /*may_kill=*/true);
+  }
+  if (kind == GateMechanism::kKind) {
+    return std::make_shared<GateMechanism>(runtime_.executor, equipment,
+                                           mandate_, entry);
+  }
+  if (kind == AgentMechanism::kKind) {
+    return std::make_shared<AgentMechanism>(equipment, entry);
+  }
+  if (kind == ScriptMechanism::kKind) {
+    return std::make_shared<ScriptMechanism>(equipment, entry, caller);
+  }
+  if (kind == WatchdogMechanism::kKind) {
+    return std::make_shared<WatchdogMechanism>(host_);
+  }
+  if (kind == LeaseMechanism::kKind) return std::make_shared<LeaseMechanism>();
+  if (kind == ManualMechanism::kKind) {
+    return std::make_shared<ManualMechanism>(host_, SettingOf(entry, "command"),
+                                             caller);
+  }
+  return std::make_shared<UnknownMechanism>();
+}
+
+Manager::Links Manager::AllLinks() const {
+  Links links;
+  for (const Links& step : steps_) {
+    links.insert(links.end(), step.begin(), step.end());
   }
   return links;
-}
-
-Victim Manager::Describe(uint32_t slot, SlotRecord record, Instant read_at,
-                         bool pursuing) {
-  const Instant since =
-      pursuing ? pursued_since_.try_emplace({slot, record.admitted()}, read_at)
-                     .first->second
-               : read_at;
-  const Duration silence = pulses_.Silence(slot, record, read_at);
-  return {slot, std::move(record), silence, read_at - since,
-          cms::TimeoutOf(registry_)};
-}
-
-Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot) {
-  const Instant began = runtime_.clock.Now();
-  CO_ASSIGN_OR_RETURN(SlotRecord record, co_await host_.home().ReadSlot(slot));
-  const Victim victim =
-      Describe(slot, std::move(record), began, /*pursuing=*/true);
-  const std::string name = NameOf(victim.record, slot);
-  std::vector<std::string> reasons;
-  for (const Link& link : Links()) {
-    // That it has stopped says nothing of the writes that a target has queued.
-    if (link.kind == kStopped && reserves() && MayWrite(victim.record))
-      continue;
-    StatusOr<Proof> proof = co_await Within<StatusOr<Proof>>(
-        runtime_.executor, link.mechanism->patience(),
-        link.mechanism->Fence(victim), PosixError(ETIMEDOUT, "it timed out"));
-    if (!proof.ok() && link.kind == kStopped &&
-        testified_.contains({slot, victim.record.admitted()})) {
-      proof = Proof{"a node on its host has seen it end", true};
-    }
-    if (proof.ok()) {
-      if (victim.record.state() != SlotRecord::UNUSED) {
-        LogInfo("node %s cannot write: %s", name, proof->how);
-      }
-      co_return proof;
-    }
-    if (link.kind != kStopped && link.kind != ManualMechanism::kKind) {
-      reasons.push_back(link.kind + ": " + MessageOf(proof.status()));
-    }
-  }
-  co_return PosixError(
-      EAGAIN, absl::StrFormat(
-                  "recovery waits for proof that node '%1$s' on host "
-                  "'%2$s' cannot write (%3$s); mount there again, or switch "
-                  "that host off and run: covey fence confirm-down %4$s %1$s",
-                  name, victim.record.hostname(),
-                  reasons.empty() ? "no mechanism can give it"
-                                  : absl::StrJoin(reasons, "; "),
-                  host_.home().name()));
 }
 
 }  // namespace covey::fence

@@ -4,6 +4,9 @@
 #include <memory>
 #include <vector>
 
+#include "base/shared_mutex.h"
+#include "fence/chain.h"
+#include "fence/mandate.h"
 #include "fence/mechanism.h"
 #include "fence/pulses.h"
 #include "fence/quorum_devices.h"
@@ -11,16 +14,14 @@
 
 namespace covey::fence {
 
-// The kinds of mechanism that this release has.
-std::vector<std::string> KnownMechanisms();
-// Those that are tried, in order. `reservable` is whether the first disk has
-// reservations.
-std::vector<std::string> ChainOf(const disk::Registry& registry,
-                                 bool reservable);
-
 // One incarnation's fence mechanisms.
 class Manager {
  public:
+  struct Finding {
+    std::string subject;
+    Status status;
+  };
+
   Manager(Runtime runtime, Host& host, const disk::Registry& registry,
           const cms::Lease& lease, const std::string& node);
   ~Manager();
@@ -29,20 +30,32 @@ class Manager {
   const std::vector<std::string>& chain() const { return chain_; }
   // Whether only nodes with keys can write to the cluster's disks.
   bool reserves() const;
+  // Whether a device or a watchdog is set up for that node.
+  bool HasDeviceFor(const std::string& node) const;
+  std::vector<std::string> Warnings() const;
 
   // As Mechanism, for all of the chain.
   std::string Compare();
+  Task<Status> Prepare();
   Task<Status> Join(uint32_t slot, bool alone);
   Task<Status> Check();
-  Task<StatusOr<bool>> Race(uint32_t device, Slots losers);
-  Task<Status> Unjoin();
+  Task<Status> Unjoin(bool last);
+  // From this node, for `members` and whichever others an entry names. It tests
+  // this node's quorum devices too.
+  Task<std::vector<Finding>> Test(Names members);
 
-  // Tries each mechanism in turn, again and again, until one gives proof.
-  Task<Proof> Fence(uint32_t slot);
+  // Tries each step in turn, again and again, until one gives proof. That
+  // node's lease, if it may be using one, ends at `lease_end`.
+  Task<Proof> Fence(uint32_t slot, Instant lease_end = {});
   // One such round. The error says what Covey would have to wait for.
-  Task<StatusOr<Proof>> TryChain(uint32_t slot);
+  Task<StatusOr<Proof>> TryChain(uint32_t slot, Instant lease_end = {});
   // Why there is none yet, for each node that Fence is pursuing.
   const std::map<uint32_t, std::string>& waits() const { return waits_; }
+
+  // Lets that node at the disks again. ESTALE unless the mandate still has
+  // `generation`. Requires: in that generation the node is a member, or has no
+  // I/O left on `host`.
+  Task<Status> Lift(std::string node, std::string host, uint64_t generation);
 
   // One look at whether this host can tell that the node of `record`, which was
   // read at `read_at`, has ended.
@@ -51,7 +64,8 @@ class Manager {
   // Takes another node's word for that.
   void OnTestimony(const proto::Testimony& testimony);
 
-  ReservationMechanism& reservation() { return reservation_; }
+  Mandate& mandate() { return mandate_; }
+  ReservationMechanism& reservation() { return *reservation_; }
   QuorumDevices& devices() { return devices_; }
   std::string TroubleWith(const disk::Registry::QuorumDevice& device) const {
     return devices_.TroubleWith(device);
@@ -59,26 +73,50 @@ class Manager {
 
  private:
   struct Link {
-    std::string kind;
-    Mechanism* mechanism;
+    Entry entry;
+    std::shared_ptr<Mechanism> mechanism;
+    bool prepared = false;
+    Status trouble = {};  // From Prepare.
+  };
+  // Tasks keep copies, as the chain may change while they wait.
+  using Links = std::vector<std::shared_ptr<Link>>;
+  struct Failure {
+    Instant time;
+    Status why;
   };
 
-  std::vector<Link> Links();
+  std::shared_ptr<Mechanism> Make(const Entry& entry);
+  Links AllLinks() const;
+  Task<> PrepareLater();
+  Task<std::optional<Finding>> TestOne(std::shared_ptr<Link> link,
+                                       std::string node);
   Victim Describe(uint32_t slot, SlotRecord record, Instant read_at,
                   bool pursuing);
+  Task<StatusOr<Proof>> TryDevices(const Links& step, const Victim& victim);
+  Task<StatusOr<Proof>> TryStep(const Links& step, const Victim& victim);
 
   const Runtime runtime_;
   Host& host_;
+  const std::string node_;
   disk::Registry registry_;
   std::vector<std::string> chain_;
-  ReservationMechanism reservation_;
+  Mandate mandate_;
+  const std::shared_ptr<ReservationMechanism> reservation_;
+  const std::shared_ptr<Link> stopped_;
   QuorumDevices devices_;
-  std::map<std::string, std::unique_ptr<Mechanism>> others_;
+  std::vector<Links> steps_;
+  bool joined_ = false;
+  SharedMutex preparing_;
   Pulses pulses_;
   // By slot and the generation that admitted it.
   std::map<std::pair<uint32_t, uint64_t>, Instant> pursued_since_;
   std::set<std::pair<uint32_t, uint64_t>> testified_;
   std::map<uint32_t, std::string> waits_;
+  // By node: one's devices are never switched on and off at once.
+  std::map<std::string, SharedMutex> switching_;
+  std::map<std::pair<std::string, std::string>, Failure>
+      failures_;  // And step.
+  Scope scope_;
 };
 
 }  // namespace covey::fence

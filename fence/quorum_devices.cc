@@ -6,6 +6,7 @@
 #include "base/deadline.h"
 #include "base/log.h"
 #include "cms/quorum.h"
+#include "fence/coordinators.h"
 
 namespace covey::fence {
 namespace {
@@ -19,24 +20,19 @@ constexpr Duration kRetryInterval = 50ms;
 
 Status NoAnswer() { return PosixError(ETIMEDOUT, "it does not answer"); }
 
-bool Lists(const google::protobuf::RepeatedPtrField<Disk>& disks,
-           const std::string& uuid) {
-  return std::ranges::count(disks, uuid, &Disk::uuid) > 0;
-}
-
 }  // namespace
 
-Task<Status> QuorumDevices::Join(uint32_t slot, bool /*alone*/) {
+void QuorumDevices::Join(uint32_t slot) {
   if (!std::exchange(slot_, slot)) scope_.Spawn(Supervise());
-  co_return OkStatus();
 }
 
 // All partitions go through the coordinators in one order, and one that has
 // lost too many leaves the rest alone. So two cannot both fall short.
-Task<std::optional<StatusOr<bool>>> QuorumDevices::Race(uint32_t device,
-                                                        Slots losers) {
+Task<StatusOr<bool>> QuorumDevices::Race(uint32_t device, Slots losers) {
   const std::vector<Device> devices = cms::DevicesOf(registry_);
-  if (device >= devices.size()) co_return std::nullopt;
+  if (device >= devices.size()) {
+    co_return PosixError(ENODEV, "there is no such quorum device");
+  }
   const int disks = devices[device].disks_size();
   int won = 0;
   int lost = 0;
@@ -54,10 +50,6 @@ Task<std::optional<StatusOr<bool>>> QuorumDevices::Race(uint32_t device,
   co_return lost > 0 ? StatusOr<bool>(false) : trouble;
 }
 
-Task<StatusOr<Proof>> QuorumDevices::Fence(const Victim& /*victim*/) {
-  co_return PosixError(ENOTSUP, "a quorum device stops nobody");
-}
-
 std::string QuorumDevices::TroubleWith(const Device& device) const {
   for (const Disk& listed : device.disks()) {
     const auto it = disks_.find(listed.uuid());
@@ -71,34 +63,52 @@ std::string QuorumDevices::TroubleWith(const Device& device) const {
 Task<bool> QuorumDevices::Answers(Device device) {
   int answering = 0;
   for (const Disk& listed : device.disks()) {
-    const Status status = co_await Within(
-        runtime_.executor, cms::TimeoutOf(registry_), Read(listed), NoAnswer());
+    const Status status =
+        co_await CheckAnswers(runtime_.executor, host_, registry_, listed);
     if (status.ok()) answering++;
   }
   co_return 2 * answering > device.disks_size();
 }
 
 bool QuorumDevices::IsOwnDisk(const std::string& uuid) const {
-  return Lists(registry_.disks(), uuid);
+  return std::ranges::count(registry_.disks(), uuid, &Disk::uuid) > 0;
 }
 
-bool QuorumDevices::IsAttached(const std::string& uuid) const {
-  return std::ranges::any_of(
-      cms::DevicesOf(registry_), [&](const Device& device) {
-        return cms::IsAttached(device, node_) && Lists(device.disks(), uuid);
-      });
+std::optional<Disk> QuorumDevices::FindAttached(const std::string& uuid) const {
+  for (const Device& device : cms::DevicesOf(registry_)) {
+    const auto it = std::ranges::find(device.disks(), uuid, &Disk::uuid);
+    if (it != device.disks().end() && cms::IsAttached(device, node_))
+      return *it;
+  }
+  return std::nullopt;
 }
 
-Task<StatusOr<std::unique_ptr<Keys>>> QuorumDevices::KeysOn(Disk listed) {
+Task<StatusOr<std::shared_ptr<Keys>>> QuorumDevices::KeysOn(Disk listed) {
   if (!slot_) co_return PosixError(EAGAIN, "this node has no key yet");
+  if (!IsDisk(listed)) {
+    std::shared_ptr<Keys>& kept = disks_[listed.uuid()].outside;
+    if (!kept) {
+      CO_ASSIGN_OR_RETURN(
+          kept, OutsideKeys(runtime_.executor, host_.equipment(), registry_,
+                            listed, *slot_));
+    }
+    co_return kept;
+  }
   CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host_.Open(listed));
-  if (IsOwnDisk(listed.uuid()) ? reserved_ : disk->reservations() != nullptr) {
+  const bool scsi2 = listed.kind() == Disk::SCSI2;
+  if (!scsi2 && (IsOwnDisk(listed.uuid()) ? reserved_
+                                          : disk->reservations() != nullptr)) {
     if (disk->reservations() == nullptr) co_return PosixError(ENOTSUP);
-    co_return std::make_unique<ScsiKeys>(*disk->reservations(),
+    co_return std::make_shared<ScsiKeys>(*disk->reservations(),
                                          KeyPrefixOf(registry_), *slot_);
   }
   CO_RETURN_IF_ERROR(disk->TakeSlot(*slot_));
-  co_return std::make_unique<EmulatedKeys>(*disk, *slot_);
+  if (!scsi2) co_return std::make_shared<EmulatedKeys>(*disk, *slot_);
+  if (disk->unit_lock() == nullptr) {
+    co_return PosixError(ENOTSUP, "it is no SCSI disk with one path here");
+  }
+  co_return std::make_shared<Scsi2Keys>(runtime_, *disk, *slot_,
+                                        cms::TimeoutOf(registry_) / 4);
 }
 
 Task<StatusOr<bool>> QuorumDevices::RaceFor(Disk listed, Slots losers) {
@@ -110,18 +120,13 @@ Task<StatusOr<bool>> QuorumDevices::RaceFor(Disk listed, Slots losers) {
   co_return won;
 }
 
-Task<Status> QuorumDevices::Read(Disk listed) {
-  CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host_.Open(listed));
-  co_return (co_await disk->PeekRoll()).status();
-}
-
 Task<> QuorumDevices::Supervise() {
   while (true) {
     for (const Device& device : cms::DevicesOf(registry_)) {
       if (!cms::IsAttached(device, node_)) continue;
       for (const Disk& listed : device.disks()) {
         if (!std::exchange(disks_[listed.uuid()].watching, true)) {
-          scope_.Spawn(Watch(listed));
+          scope_.Spawn(Watch(listed.uuid()));
         }
       }
     }
@@ -129,29 +134,38 @@ Task<> QuorumDevices::Supervise() {
   }
 }
 
-Task<> QuorumDevices::Watch(Disk listed) {
-  while (IsAttached(listed.uuid())) {
+Task<> QuorumDevices::Watch(std::string uuid) {
+  std::string before;
+  while (const std::optional<Disk> listed = FindAttached(uuid)) {
+    // A service may have been given another address.
+    if (std::exchange(before, listed->SerializeAsString()) !=
+        listed->SerializeAsString()) {
+      disks_[uuid].outside.reset();
+    }
     const Duration timeout = cms::TimeoutOf(registry_);
     const Status status = co_await Within(
-        runtime_.executor, kDiskPatience * timeout, Tend(listed), NoAnswer());
-    Watched& watched = disks_[listed.uuid()];
+        runtime_.executor, kDiskPatience * timeout, Tend(*listed), NoAnswer());
+    Watched& watched = disks_[uuid];
     if (!status.ok() && watched.trouble.ok()) {
-      LogWarning("quorum device %s: %s", listed.last_path(), status.message());
+      LogWarning("quorum device %s: %s", listed->last_path(), status.message());
     }
-    watched.trouble = Annotate(status, listed.last_path());
+    watched.trouble = Annotate(status, listed->last_path());
     co_await WaitAtMost(
         runtime_.executor, wake_,
         status.ok() && !watched.had_key ? kRetryInterval : timeout);
   }
-  disks_.erase(listed.uuid());
+  disks_.erase(uuid);
 }
 
 Task<Status> QuorumDevices::Tend(Disk listed) {
-  CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host_.Open(listed));
   CO_ASSIGN_OR_RETURN(const auto keys, co_await KeysOn(listed));
   const bool own = IsOwnDisk(listed.uuid());
   // A new login has no key, though that of the old one is still listed.
-  disk::Login* const login = own ? nullptr : disk->login();
+  disk::Login* login = nullptr;
+  if (IsDisk(listed) && !own) {
+    CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host_.Open(listed));
+    login = disk->login();
+  }
   const bool suspended = login != nullptr && login->suspended();
   if (suspended) CO_RETURN_IF_ERROR(co_await login->Renew());
   CO_ASSIGN_OR_RETURN(bool present, co_await keys->IsPresent());

@@ -6,16 +6,15 @@
 #include "base/future.h"
 #include "cms/lease.h"
 #include "fence/keys.h"
-#include "fence/mechanism.h"
 
 namespace covey::fence {
 
-// The disks that a server-capable node races for. Winning says who goes on, and
-// stops nobody, so this mechanism never gives proof.
+// The coordinators that a server-capable node races for. Winning says who goes
+// on, and stops nobody.
 //
 // It checks each device all the time, and puts this node's key back whenever it
 // is missing while every voter answers.
-class QuorumDevices final : public Mechanism {
+class QuorumDevices {
  public:
   // `registry` may change, and must outlive this.
   QuorumDevices(Runtime runtime, Host& host, const disk::Registry& registry,
@@ -31,17 +30,15 @@ class QuorumDevices final : public Mechanism {
   // ReservationMechanism to add.
   void set_reserved(bool reserved) { reserved_ = reserved; }
 
-  std::string Compare() const override { return {}; }
-  Task<Status> Join(uint32_t slot, bool alone) override;
-  Task<std::optional<StatusOr<bool>>> Race(uint32_t device,
-                                           Slots losers) override;
-  Task<StatusOr<Proof>> Fence(const Victim& victim) override;
-  void Exit() override { scope_.Cancel(); }
+  // Requires: this node is a member.
+  void Join(uint32_t slot);
+  // As Keys::Race, by majority of the device's coordinators.
+  Task<StatusOr<bool>> Race(uint32_t device, Slots losers);
 
   // Checks again now, as the registry or the lease has changed.
   void Wake() { wake_.NotifyAll(); }
-  // Why a device could not be won by this node, or one of its disks. Empty if
-  // it passed its last check, or is not attached.
+  // Why a device could not be won by this node, or one of its coordinators.
+  // Empty if it passed its last check, or is not attached.
   std::string TroubleWith(const disk::Registry::QuorumDevice& device) const;
   // Whether most of its disks answer.
   Task<bool> Answers(disk::Registry::QuorumDevice device);
@@ -51,15 +48,17 @@ class QuorumDevices final : public Mechanism {
     bool watching = false;
     bool had_key = false;
     Status trouble;
+    std::shared_ptr<Keys> outside;  // Kept for the sake of its connection.
   };
 
   bool IsOwnDisk(const std::string& uuid) const;
-  bool IsAttached(const std::string& uuid) const;
-  Task<StatusOr<std::unique_ptr<Keys>>> KeysOn(disk::Registry::Disk listed);
+  // How the registry has it now, if this node is attached to it.
+  std::optional<disk::Registry::Disk> FindAttached(
+      const std::string& uuid) const;
+  Task<StatusOr<std::shared_ptr<Keys>>> KeysOn(disk::Registry::Disk listed);
   Task<StatusOr<bool>> RaceFor(disk::Registry::Disk listed, Slots losers);
-  Task<Status> Read(disk::Registry::Disk listed);
   Task<> Supervise();
-  Task<> Watch(disk::Registry::Disk listed);
+  Task<> Watch(std::string uuid);
   Task<Status> Tend(disk::Registry::Disk listed);
 
   const Runtime runtime_;

@@ -72,7 +72,9 @@ Task<StatusOr<Proof>> ReservationMechanism::Fence(const Victim& victim) {
                   .stopped = !MayWrite(victim.record)};
 }
 
-Task<Status> ReservationMechanism::Unjoin() {
+// A node that was fenced while it was paused must find the disk reserved.
+Task<Status> ReservationMechanism::Unjoin(bool last) {
+  if (!last) co_return OkStatus();
   Status status;
   for (const auto& [uuid, joined] : std::exchange(joined_, {})) {
     status.Update(co_await joined.keys->Remove());

@@ -22,7 +22,7 @@ class ReservationMechanism final : public Mechanism {
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
   // A target may need long to finish the writes that it has queued.
   Duration patience() const override { return 60s; }
-  Task<Status> Unjoin() override;
+  Task<Status> Unjoin(bool last) override;
 
   // Whether a disk that it had joined has lost this node's key, as a target
   // does that restarts.

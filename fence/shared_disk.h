@@ -9,6 +9,8 @@
 #include "base/task.h"
 #include "disk/login.h"
 #include "disk/reservations.h"
+#include "disk/unit_lock.h"
+#include "fence/equipment.h"
 #include "proto/disk.pb.h"
 
 namespace covey::fence {
@@ -26,6 +28,7 @@ class SharedDisk {
   // Each is null if the disk has none.
   virtual disk::Reservations* reservations() = 0;
   virtual disk::Login* login() = 0;
+  virtual disk::UnitLock* unit_lock() { return nullptr; }
 
   // As SlotTable. Writes take effect in the order of the calls.
   virtual Task<StatusOr<std::vector<SlotRecord>>> ReadSlots() = 0;
@@ -70,6 +73,8 @@ class Host {
   virtual Fate FateOf(uint32_t slot, const SlotRecord& record) = 0;
   // Requires: it is running or paused.
   virtual Status Kill(const SlotRecord& record) = 0;
+
+  virtual Equipment& equipment() = 0;
 };
 
 // Whether that node may be doing file I/O, for all that its slot tells.

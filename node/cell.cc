@@ -39,7 +39,7 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
     : runtime_(runtime),
       registry_(std::move(registry)),
       lease_(runtime.clock),
-      seat_(runtime.random, site, options.name, options.addresses),
+      seat_(runtime, site, registry_, options.name, options.addresses),
       logins_(runtime.executor, changed_),
       tenants_(runtime, site, lease_, options.name,
                [this] {
@@ -47,9 +47,19 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
                    life_->Resign(PosixError(EIO, "it has been fenced"));
                }),
       scribe_(runtime.executor, site),
-      lineage_{runtime, site,     transport, Describe(site, options),
-               lease_,  seat_,    logins_,   tenants_,
-               scribe_, changed_, registry_, std::move(options.on_stop)},
+      lineage_{runtime,
+               site,
+               transport,
+               Describe(site, options),
+               lease_,
+               seat_,
+               logins_,
+               tenants_,
+               scribe_,
+               changed_,
+               registry_,
+               acquaintances_,
+               std::move(options.on_stop)},
       scope_(runtime.executor) {
   logins_.Keep(site.home());
   scope_.Spawn(Live());
@@ -171,6 +181,7 @@ Task<> Cell::Surrender(Status why) {
   scope.Spawn(FailWaitingRequests());
   co_await tenants_.WaitUntilIdle();
   co_await scribe_.WaitUntilIdle();
+  seat_.watchdog().Disarm();
   if (seat_.record().admitted() != 0 && !reserved && logins_.losses() == 0) {
     (co_await Within(runtime_.executor, cms::TimeoutOf(registry_),
                      seat_.Surrender(), PosixError(ETIMEDOUT)))

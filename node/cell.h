@@ -71,6 +71,7 @@ class Cell {
   Logins logins_;
   Tenants tenants_;
   Scribe scribe_;
+  std::vector<Peer::Sought> acquaintances_;
   const Lineage lineage_;
   std::unique_ptr<Incarnation> life_;
   Status refusal_;

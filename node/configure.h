@@ -4,6 +4,7 @@
 
 #include <functional>
 
+#include "fence/entry.h"
 #include "node/remote.h"
 #include "node/settings.h"
 #include "offline/mkfs.h"
@@ -16,19 +17,31 @@ struct Configuration {
   bool reservable = false;  // Whether the first disk has reservations.
 };
 
+bool Reserves(const Configuration& configuration);
+
 // `edit` changes the registry. It is called again if another change came first.
 Status Configure(Remote& remote,
                  const std::function<Status(Configuration&)>& edit);
 
+// Refuses a program that would be needed just when its mount has stopped.
+Status CheckNotOnMount(const std::string& program);
+// Tries a new mechanism from this host, and adds it to the chain.
+Status AddFencing(Remote& remote, fence::Entry entry);
+
 struct NewQuorumDevice {
-  std::vector<std::string> paths;
-  Names nodes;  // None means all.
+  std::vector<std::string> paths;  // Of disks, or the URLs of the others.
+  Names nodes;                     // None means all.
   bool replace = false;
   bool force = false;
+  bool scsi2 = false;  // For its disks.
+  // One for each arbiter or gate in turn, or one for all.
+  std::vector<std::string> secrets = {};
+  // It may replace the first disk, but not a device that was chosen.
+  bool only_if_default = false;
 };
 // Labels those of the disks that the cluster has not labelled before.
 Status AddQuorumDisks(Remote& remote, const NewQuorumDevice& device);
-// A disk that cannot be read goes by its path.
+// A disk that cannot be read, like any other coordinator, goes by its path.
 Status RemoveQuorumDisks(Remote& remote, const std::vector<std::string>& paths);
 
 // Makes a filesystem on a new disk of the cluster.

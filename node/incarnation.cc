@@ -55,6 +55,7 @@ Incarnation::Incarnation(const Lineage& lineage)
   participant_.Register(Filesystems::kSubsystem, PassKind::kFilesystems,
                         filesystems_);
   participant_.Register(kMoverSubsystem, PassKind::kMove, relocator_.mover());
+  scope_.Spawn(SeekLifting());
   scope_.Spawn(Join());
 }
 
@@ -227,10 +228,8 @@ Task<> Incarnation::RunWithdrawal() {
     co_return;
   }
   leader_.reset();
-  if (last) {
-    (co_await Within(runtime().executor, patience, UnjoinIfLast(), late))
-        .IgnoreError();
-  }
+  (co_await Within(runtime().executor, patience, Unjoin(last), late))
+      .IgnoreError();
   membership_->Withdraw();
   co_await Sleep(runtime().executor, 2 * timeout());
   Resign(OkStatus());
@@ -242,8 +241,11 @@ void Incarnation::Send(const cms::Member& to,
 }
 
 void Incarnation::OnView(const cms::View& view) {
+  if (leads()) manager_.mandate().Lead(view);
   Configure(view.registry());
+  NoteAcquaintances(view);
   if (!std::exchange(admitted_, true)) {
+    may_be_lifted_.NotifyAll();
     scope_.Spawn(KeepEnrolled());
     scope_.Spawn(Beat());
   }

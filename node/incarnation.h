@@ -27,7 +27,9 @@ struct Lineage {
   Tenants& tenants;
   Scribe& scribe;
   Signal& changed;  // Whenever anything has that somebody may be waiting for.
-  disk::Registry& registry;       // The latest that it has seen.
+  disk::Registry& registry;  // The latest that it has seen.
+  // The voters that it last knew of, to call if it is shut out from the disks.
+  std::vector<Peer::Sought>& acquaintances;
   std::function<void()> on_stop;  // An administrator has told it to withdraw.
 };
 
@@ -131,6 +133,13 @@ class Incarnation final : private cms::World,
   cms::Member Candidate();
   void MakeMembership();
 
+  // In incarnation_lifting.cc.
+  void NoteAcquaintances(const cms::View& view);
+  Task<> SeekLifting();
+  Task<Status> AskToBeLifted();
+  Task<Reply> OnLiftRequest(const proto::PeerRequest::Lift& lift);
+  Task<Status> Lift(const std::string& name);
+
   // In incarnation_fencing.cc.
   Task<StatusOr<bool>> Race(uint32_t device, cms::Slots losers) override;
   Task<StatusOr<disk::Roll>> ReadRoll() override;
@@ -145,7 +154,7 @@ class Incarnation final : private cms::World,
   Task<Status> TakeSeat();
   Task<Status> RecordAdmission();
   Task<Status> ConfirmStanding();
-  Task<Status> UnjoinIfLast();
+  Task<Status> Unjoin(bool alone);
   Task<> Beat();
   // Resigns if a reservation has refused a write.
   Status Heed(Status status);
@@ -175,6 +184,7 @@ class Incarnation final : private cms::World,
   void DescribeFilesystems(proto::Report& report) const;
   Task<Reply> DescribeCluster();
   Task<Reply> TestFencing();
+  Task<Reply> TestMechanisms();
 
   const Lineage& lineage_;
   const cms::MemberId id_;
@@ -190,6 +200,7 @@ class Incarnation final : private cms::World,
   std::vector<proto::Testimony> testimonies_;
   fence::Pulses pulses_;
   uint64_t losses_seen_ = 0;
+  bool found_none_alive_ = false;
   // If it has formed the cluster: those that had keys before.
   std::optional<cms::Slots> old_holders_;
 
@@ -203,6 +214,7 @@ class Incarnation final : private cms::World,
   Instant hold_until_;
   Status disk_trouble_;
   Signal new_view_;
+  Signal may_be_lifted_;
   SharedMutex registry_lock_;
   SharedMutex claiming_;
   std::map<cms::MemberId, uint32_t> claimed_;  // Slots, for candidates.

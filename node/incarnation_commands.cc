@@ -54,6 +54,10 @@ Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
     case PeerRequest::kReport:
       *reply.mutable_report() = Describe();
       break;
+    case PeerRequest::kLift:
+      co_return co_await OnLiftRequest(request.lift());
+    case PeerRequest::kCheck:
+      co_return co_await TestMechanisms();
     case PeerRequest::kStop:
       lineage_.on_stop();
       break;
@@ -159,6 +163,8 @@ Task<Status> Incarnation::Lead(const Command& command) {
       co_return co_await Reconfigure(command.configure());
     case Command::kRelocate:
       co_return co_await Relocate(command.relocate());
+    case Command::kLift:
+      co_return co_await Lift(command.lift());
     case Command::kRemove:
       co_return co_await Remove(command.remove());
     default:

@@ -21,7 +21,7 @@ constexpr Duration kLongestBeatInterval = 1s;
 
 Task<StatusOr<bool>> Incarnation::Race(uint32_t device, cms::Slots losers) {
   if (!seated_) co_return PosixError(EAGAIN, "this node has no key yet");
-  co_return co_await manager_.Race(device, std::move(losers));
+  co_return co_await manager_.devices().Race(device, std::move(losers));
 }
 
 Task<StatusOr<disk::Roll>> Incarnation::ReadRoll() {
@@ -80,7 +80,8 @@ Task<> Incarnation::NoteOldLeases() {
 Task<Status> Incarnation::FenceOutcast(uint32_t slot) {
   const uint64_t generation = view().generation();
   const cms::Membership::Grace grace = membership_.value().GraceOf(slot);
-  const fence::Proof proof = co_await manager_.Fence(slot);
+  const fence::Proof proof =
+      co_await manager_.Fence(slot, grace.refused ? Instant() : grace.until);
   if (!proof.stopped && !(old_holders_ && old_leases_over_)) {
     if (grace.refused) {
       hold_until_ = std::max(hold_until_, grace.until);
@@ -212,9 +213,7 @@ Task<Status> Incarnation::TakeSeat() {
     CO_RETURN_IF_ERROR(Heed(co_await written));
     CO_RETURN_IF_ERROR(co_await ConfirmStanding());
     seated_ = true;
-    if (self.server_capable()) {
-      CO_RETURN_IF_ERROR(co_await manager_.devices().Join(self.slot(), false));
-    }
+    if (self.server_capable()) manager_.devices().Join(self.slot());
   }
   enrolled_registry_ = registry;
   Deliver();
@@ -263,11 +262,12 @@ Task<> Incarnation::Beat() {
   }
 }
 
-// A node that was fenced while it was paused must find the disk reserved.
-Task<Status> Incarnation::UnjoinIfLast() {
-  CO_ASSIGN_OR_RETURN(const Records records, co_await home().ReadSlots());
-  if (std::ranges::any_of(records, fence::MayWrite)) co_return OkStatus();
-  co_return co_await manager_.Unjoin();
+Task<Status> Incarnation::Unjoin(bool alone) {
+  if (alone) {
+    const StatusOr<Records> records = co_await home().ReadSlots();
+    alone = records.ok() && std::ranges::none_of(*records, fence::MayWrite);
+  }
+  co_return co_await manager_.Unjoin(/*last=*/alone);
 }
 
 Status Incarnation::Heed(Status status) {

@@ -28,6 +28,10 @@ bool IsFinal(const Status& status) {
          error == ENOSPC || error == ESRCH;
 }
 
+Status Finally(const Status& status) {
+  return status.ok() ? status : PosixError(EINVAL, MessageOf(status));
+}
+
 const SlotRecord& RecordIn(const std::vector<SlotRecord>& records,
                            uint32_t slot) {
   return slot < records.size() ? records[slot] : SlotRecord::default_instance();
@@ -84,7 +88,8 @@ Task<Status> Incarnation::TryToJoin() {
   if (admitted_) co_return OkStatus();
 
   std::vector<Peer::Sought> living = FindLiving(roll, records, read_at);
-  if (!sponsor_ && living.empty()) {
+  found_none_alive_ = !sponsor_ && living.empty();
+  if (found_none_alive_) {
     co_return co_await TakeOver(roll, records, read_at);
   }
   if (!sponsor_) {
@@ -94,9 +99,11 @@ Task<Status> Incarnation::TryToJoin() {
         co_await Peer::Reach(runtime().executor, lineage_.transport, living));
     CO_RETURN_IF_ERROR(co_await Verify(home(), reached.reply.proof()));
     Configure(reached.reply.view().registry());
+    NoteAcquaintances(reached.reply.view());
     sponsor_ = std::move(reached.peer);
     sponsor_id_ = reached.reply.self().id();
   }
+  CO_RETURN_IF_ERROR(Finally(co_await manager_.Prepare()));
   co_return co_await Knock();
 }
 
@@ -224,6 +231,15 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
   CO_ASSIGN_OR_RETURN(const disk::Registry registry,
                       co_await lineage_.site.ReadRegistry());
   Configure(registry);
+  manager_.mandate().Form(roll, timeout());
+  if (fence::MayShutOut(registry, lineage_.self.name())) {
+    may_be_lifted_.NotifyAll();
+  }
+  const Instant prepared_at = now();
+  CO_RETURN_IF_ERROR(Finally(co_await manager_.Prepare()));
+  if (now() - prepared_at > timeout() / 2) {
+    co_return PosixError(EAGAIN, "another node may have started meanwhile");
+  }
   CO_RETURN_IF_ERROR(co_await ClearOwnSlot());
   const Instant bid_at = now();
   CO_RETURN_IF_ERROR(co_await lineage_.seat.Bid(roll.generation() + 1));

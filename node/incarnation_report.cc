@@ -11,6 +11,8 @@ namespace {
 
 using State = cms::Membership::State;
 
+constexpr Duration kTestPatience = 4min;
+
 bool Has(const std::vector<std::string>& chain, std::string_view kind) {
   return std::ranges::find(chain, kind) != chain.end();
 }
@@ -41,7 +43,12 @@ std::string Incarnation::DescribeWait() const {
 }
 
 std::vector<std::string> Incarnation::Warnings() const {
-  std::vector<std::string> lines;
+  std::vector<std::string> lines = manager_.Warnings();
+  if (const Status& trouble = lineage_.seat.watchdog().trouble();
+      !trouble.ok()) {
+    lines.push_back(absl::StrFormat("node '%s': %s", lineage_.self.name(),
+                                    trouble.message()));
+  }
   if (Has(manager_.chain(), fence::LeaseMechanism::kKind)) {
     lines.emplace_back(
         "the lease mechanism gives no proof: a node that was only paused can "
@@ -65,7 +72,7 @@ std::vector<std::string> Incarnation::Unprotected() const {
   const bool sees_locks = Has(chain, fence::ProcessMechanism::kKind) &&
                           !lineage_.site.identity().lock_file().empty();
   for (const cms::Member& member : view().members()) {
-    if (member.id() != id_ &&
+    if (member.id() != id_ && !manager_.HasDeviceFor(member.name()) &&
         (!sees_locks || member.host() != lineage_.self.host())) {
       names.push_back(absl::StrFormat("node '%s'", member.name()));
     }
@@ -86,7 +93,7 @@ proto::Report Incarnation::Describe() const {
   for (const std::string& line : Warnings()) report.add_warnings(line);
   if (!member()) {
     *report.mutable_view()->mutable_registry() = lineage_.registry;
-    report.mutable_view()->mutable_registry()->clear_authority();
+    fence::HideSecrets(*report.mutable_view()->mutable_registry());
     proto::Report::Node& self = *report.add_nodes();
     *self.mutable_member() = lineage_.self;
     self.set_state("nascent");
@@ -95,6 +102,7 @@ proto::Report Incarnation::Describe() const {
 
   *report.mutable_view() = cms::Abridge(view());
   report.mutable_view()->clear_members();
+  fence::HideSecrets(*report.mutable_view()->mutable_registry());
   cms::Slots heard;
   for (const cms::Member& member : view().members()) {
     proto::Report::Node& node = *report.add_nodes();
@@ -205,6 +213,39 @@ Task<Incarnation::Reply> Incarnation::TestFencing() {
     AddCheck(
         reply, name,
         Has(unprotected, name) ? "only the manual mechanism can fence it" : "");
+  }
+  // Any voter may be the one that has to fence.
+  Scope scope(runtime().executor);
+  std::vector<std::pair<std::string, Future<Reply>>> calls;
+  proto::PeerRequest request;
+  request.mutable_check();
+  for (const proto::Report::Node& node : report.nodes()) {
+    if (!node.member().server_capable()) continue;
+    calls.emplace_back(
+        node.member().name(),
+        Start(scope, CallMember(node.member(), request, kTestPatience)));
+  }
+  for (auto& [name, call] : calls) {
+    const Reply told = co_await call;
+    if (told.ok()) {
+      reply.mutable_checks()->MergeFrom(told->checks());
+    } else {
+      AddCheck(reply, absl::StrFormat("the checks of node '%s'", name),
+               MessageOf(told.status()));
+    }
+  }
+  co_return reply;
+}
+
+Task<Incarnation::Reply> Incarnation::TestMechanisms() {
+  if (!member()) co_return PosixError(EAGAIN, DescribeWait());
+  fence::Names members;
+  for (const cms::Member& member : view().members()) {
+    members.insert(member.name());
+  }
+  proto::PeerReply reply;
+  for (const auto& [subject, status] : co_await manager_.Test(members)) {
+    AddCheck(reply, subject, MessageOf(status));
   }
   co_return reply;
 }

@@ -4,8 +4,9 @@
 
 #include "absl/strings/str_join.h"
 #include "cms/quorum.h"
-#include "fence/keys.h"
-#include "fence/manager.h"
+#include "fence/chain.h"
+#include "fence/coordinators.h"
+#include "fence/reservation.h"
 
 namespace covey::node {
 namespace {
@@ -78,8 +79,10 @@ Task<StatusOr<std::vector<DiskEntry>>> TakeInventory(RealSite& site) {
   }
   for (const Registry::QuorumDevice& device : cms::DevicesOf(registry)) {
     for (const Registry::Disk& listed : device.disks()) {
+      if (!fence::IsDisk(listed)) continue;
       if (std::ranges::count(entries, listed.uuid(), &DiskEntry::uuid) == 0) {
-        entries.push_back(co_await Examine(site, listed, true, records));
+        entries.push_back(co_await Examine(
+            site, listed, listed.kind() == Registry::Disk::DISK, records));
       }
       std::ranges::find(entries, listed.uuid(), &DiskEntry::uuid)->quorum =
           true;

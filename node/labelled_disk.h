@@ -19,6 +19,7 @@ class LabelledDisk final : public fence::SharedDisk {
     return opened_.disk->reservations();
   }
   disk::Login* login() override { return opened_.disk->login(); }
+  disk::UnitLock* unit_lock() override { return opened_.disk->unit_lock(); }
 
   Task<StatusOr<std::vector<disk::SlotRecord>>> ReadSlots() override {
     return slots_.ReadAll();

@@ -7,6 +7,7 @@
 #include "absl/strings/str_format.h"
 #include "cms/view.h"
 #include "fence/evidence.h"
+#include "fence/gate.h"
 #include "offline/open_disk_reserved.h"
 #include "volume/open_volume.h"
 
@@ -159,6 +160,31 @@ Status Evict(Remote& remote, const std::string& node) {
   proto::Command command;
   command.set_evict(node);
   return Dismiss(remote, report, member, command);
+}
+
+Status LiftFence(Remote& remote, const std::string& node) {
+  RETURN_IF_ERROR(remote.Connect().status());
+  proto::Command command;
+  command.set_lift(node);
+  return remote.Ask(command).status();
+}
+
+Status FenceSelf(Remote& remote) {
+  if (!remote.local()) {
+    return PosixError(EINVAL, "name a mount point whose node answers");
+  }
+  ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
+  EventLoop& loop = remote.loop();
+  Scope scope(loop);
+  std::vector<Future<Status>> calls;
+  for (const fence::Entry& entry : site->registry().fencing().chain()) {
+    if (entry.kind() != fence::GateMechanism::kKind) continue;
+    calls.push_back(Start(
+        scope, fence::GateMechanism::DenySelf(loop, site->equipment(), entry,
+                                              remote.local()->name())));
+  }
+  if (calls.empty()) return PosixError(ENOENT, "the cluster has no gate");
+  return loop.RunUntilDone(AwaitAll(std::move(calls)));
 }
 
 Status ConfirmDown(Remote& remote, const std::string& node) {

@@ -19,6 +19,12 @@ StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
 Status Withdraw(Remote& remote, const std::string& node);
 Status Evict(Remote& remote, const std::string& node);
 
+// Takes an administrator's word that none of a node's old I/O is left, and lets
+// it at the disks again.
+Status LiftFence(Remote& remote, const std::string& node);
+// Has every gate deny the node of the mount. It needs no quorum.
+Status FenceSelf(Remote& remote);
+
 // Takes an administrator's word that a silent node can no longer write. Both
 // work whether or not the cluster is running.
 Status ConfirmDown(Remote& remote, const std::string& node);

@@ -44,6 +44,7 @@ class RealSite final : public Site {
   const disk::SlotRecord& identity() const override { return identity_; }
   Fate FateOf(uint32_t slot, const disk::SlotRecord& record) override;
   Status Kill(const disk::SlotRecord& record) override;
+  fence::Equipment& equipment() override { return *equipment_; }
 
   Task<StatusOr<disk::Registry>> ReadRegistry() override;
   Task<StatusOr<disk::Registry>> WriteRegistry(
@@ -67,6 +68,8 @@ class RealSite final : public Site {
   EventLoop& loop_;
   const Paths paths_;
   const offline::Access access_;
+  const std::unique_ptr<fence::Equipment> equipment_ =
+      fence::NewRealEquipment(loop_);
   SharedMutex opening_;
   std::map<std::string, std::unique_ptr<LabelledDisk>> disks_;  // By UUID.
   std::map<std::string, std::pair<Status, Instant>> missing_;

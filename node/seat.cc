@@ -9,13 +9,16 @@ namespace covey::node {
 
 using disk::SlotRecord;
 
-Seat::Seat(Random& random, fence::Host& host, const std::string& name,
-           const std::vector<std::string>& addresses)
-    : host_(host), record_(host.identity()) {
+Seat::Seat(Runtime runtime, fence::Host& host, const disk::Registry& registry,
+           const std::string& name, const std::vector<std::string>& addresses)
+    : clock_(runtime.clock),
+      host_(host),
+      watchdog_(runtime.clock, host.equipment(), registry, name),
+      record_(host.identity()) {
   record_.set_state(SlotRecord::RUNNING);
   record_.set_name(name);
   record_.set_incarnation(1);
-  record_.set_nonce(disk::NewUuid(random));
+  record_.set_nonce(disk::NewUuid(runtime.random));
   record_.mutable_addresses()->Add(addresses.begin(), addresses.end());
 }
 
@@ -71,9 +74,13 @@ Task<StatusOr<proto::Proof>> Seat::Prove() {
 }
 
 Task<Status> Seat::Publish(bool durably) {
+  const Duration promise = watchdog_.NextPromise(record_.admitted() != 0);
+  const Instant began = clock_.Now();
+  record_.set_watchdog_ms(promise / 1ms);
   record_.set_heartbeat(record_.heartbeat() + 1);
   CO_RETURN_IF_ERROR(
       co_await host_.home().WriteSlot(slot_.value(), record_, durably));
+  watchdog_.OnHeartbeat(began, promise);
   written_ = true;
   co_return OkStatus();
 }

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "base/runtime.h"
-#include "fence/shared_disk.h"
+#include "fence/watchdog.h"
 #include "proto/node.pb.h"
 
 namespace covey::node {
@@ -14,8 +14,9 @@ namespace covey::node {
 // once its call has returned.
 class Seat {
  public:
-  Seat(Random& random, fence::Host& host, const std::string& name,
-       const std::vector<std::string>& addresses);
+  // `registry` may change, and must outlive this.
+  Seat(Runtime runtime, fence::Host& host, const disk::Registry& registry,
+       const std::string& name, const std::vector<std::string>& addresses);
 
   // Takes the slot that this name had on this host, if there is one. No other
   // host ever takes it, because only a lock can decide between two that try.
@@ -36,11 +37,14 @@ class Seat {
   Task<StatusOr<proto::Proof>> Prove();
 
   const disk::SlotRecord& record() const { return record_; }
+  fence::WatchdogFeeder& watchdog() { return watchdog_; }
 
  private:
   Task<Status> Publish(bool durably);
 
+  const Clock& clock_;
   fence::Host& host_;
+  fence::WatchdogFeeder watchdog_;
   std::optional<uint32_t> slot_;
   disk::SlotRecord record_;
   bool written_ = false;

@@ -8,8 +8,6 @@
 #include "absl/strings/str_split.h"
 #include "base/units.h"
 #include "cms/quorum.h"
-#include "fence/evidence.h"
-#include "fence/manager.h"
 #include "node/options.h"
 
 namespace covey::node {
@@ -20,7 +18,6 @@ using Device = Registry::QuorumDevice;
 
 constexpr Duration kShortestTimeout = 500ms;
 constexpr Duration kLongestTimeout = 10min;
-constexpr std::string_view kManual = fence::ManualMechanism::kKind;
 
 template <typename... Args>
 Status Invalid(const absl::FormatSpec<Args...>& format, const Args&... args) {
@@ -48,40 +45,6 @@ Status SetDevices(Registry& registry, const std::vector<Device>& devices,
   }
   const Status rules = cms::Quorum::Of(view).CheckRules();
   return rules.ok() ? rules : Invalid("%s; %s", rules.message(), advice);
-}
-
-// The entries of the chain that is in force, which may be the default one.
-std::vector<Registry::Mechanism> EntriesOf(const Registry& registry,
-                                           bool reservable) {
-  if (registry.has_fencing()) {
-    return {registry.fencing().chain().begin(),
-            registry.fencing().chain().end()};
-  }
-  std::vector<Registry::Mechanism> chain;
-  for (const std::string& kind : fence::ChainOf(registry, reservable)) {
-    chain.emplace_back().set_kind(kind);
-  }
-  return chain;
-}
-
-void SetChain(Registry& registry,
-              const std::vector<Registry::Mechanism>& chain) {
-  registry.mutable_fencing()->mutable_chain()->Assign(chain.begin(),
-                                                      chain.end());
-}
-
-Status CheckInChain(const Registry& registry, bool reservable,
-                    const Names& kinds) {
-  const Names chain = fence::ChainOf(registry, reservable);
-  for (const std::string& kind : kinds) {
-    if (std::ranges::count(kinds, kind) > 1)
-      return Invalid("'%s' is named twice", kind);
-    if (!Has(chain, kind)) {
-      return Invalid("the cluster does not fence by '%s', only by %s", kind,
-                     absl::StrJoin(chain, ", "));
-    }
-  }
-  return OkStatus();
 }
 
 }  // namespace
@@ -126,8 +89,7 @@ Status SetServers(Registry& registry, uint32_t filesystem, const Names& servers,
 Status AddQuorumDevice(Registry& registry, const Device& device, bool replace,
                        const Names& voters) {
   if (device.disks_size() % 2 == 0) {
-    return Invalid(
-        "coordinator disks are won by majority, so name an odd number");
+    return Invalid("coordinators are won by majority, so name an odd number");
   }
   if (device.nodes_size() == 1) {
     return Invalid(
@@ -189,70 +151,6 @@ bool UsesDisk(const Registry& registry, const std::string& uuid) {
          std::ranges::any_of(
              registry.quorum().devices(),
              [&](const Device& device) { return HasDisk(device, uuid); });
-}
-
-Status CheckMechanism(const std::string& kind, const std::string& node,
-                      const Names& settings) {
-  const Names known = fence::KnownMechanisms();
-  if (!Has(known, kind)) {
-    return Invalid("this release has no mechanism '%s'; choose from %s", kind,
-                   absl::StrJoin(known, ", "));
-  }
-  if (!node.empty())
-    return Invalid("'%s' is for all nodes alike; leave out --node", kind);
-  // A setting may be a password, so it is not quoted.
-  if (!settings.empty()) return Invalid("'%s' takes no settings", kind);
-  return OkStatus();
-}
-
-Status AddMechanism(Registry& registry, bool reservable,
-                    const std::string& kind) {
-  RETURN_IF_ERROR(CheckMechanism(kind));
-  if (Has(fence::ChainOf(registry, reservable), kind)) {
-    return Invalid("the cluster fences by '%s' already", kind);
-  }
-  const Names known = fence::KnownMechanisms();
-  const Names weaker(std::ranges::find(known, kind), known.end());
-  auto chain = EntriesOf(registry, reservable);
-  const auto place = std::ranges::find_if(
-      chain, [&](const auto& entry) { return Has(weaker, entry.kind()); });
-  chain.emplace(place)->set_kind(kind);
-  SetChain(registry, chain);
-  return OkStatus();
-}
-
-Status RemoveMechanisms(Registry& registry, bool reservable,
-                        const Names& kinds) {
-  RETURN_IF_ERROR(CheckInChain(registry, reservable, kinds));
-  if (Has(kinds, kManual)) {
-    return Invalid("'%s' is the last resort, and cannot be removed",
-                   std::string(kManual));
-  }
-  auto chain = EntriesOf(registry, reservable);
-  std::erase_if(chain,
-                [&](const auto& entry) { return Has(kinds, entry.kind()); });
-  SetChain(registry, chain);
-  return OkStatus();
-}
-
-Status OrderMechanisms(Registry& registry, bool reservable,
-                       const Names& kinds) {
-  RETURN_IF_ERROR(CheckInChain(registry, reservable, kinds));
-  if (Has(kinds, kManual) && kinds.back() != kManual) {
-    return Invalid("'%s' is the last resort, and stays last",
-                   std::string(kManual));
-  }
-  Names first = kinds;
-  std::erase(first, kManual);
-  std::multimap<ptrdiff_t, Registry::Mechanism> ranked;
-  for (const auto& entry : EntriesOf(registry, reservable)) {
-    ranked.emplace(std::ranges::find(first, entry.kind()) - first.begin(),
-                   entry);
-  }
-  registry.mutable_fencing()->clear_chain();
-  for (const auto& [rank, entry] : ranked)
-    *registry.mutable_fencing()->add_chain() = entry;
-  return OkStatus();
 }
 
 }  // namespace covey::node

@@ -36,17 +36,4 @@ Status RemoveQuorumDevices(disk::Registry& registry,
 // Whether the cluster has that disk, for data or as a quorum device.
 bool UsesDisk(const disk::Registry& registry, const std::string& uuid);
 
-// Fails unless this release has that kind, and it takes what is given.
-Status CheckMechanism(const std::string& kind, const std::string& node = {},
-                      const Names& settings = {});
-// For these three `reservable` is whether the first disk has reservations.
-// A new mechanism goes before those that give weaker proof.
-Status AddMechanism(disk::Registry& registry, bool reservable,
-                    const std::string& kind);
-Status RemoveMechanisms(disk::Registry& registry, bool reservable,
-                        const Names& kinds);
-// `kinds` come first, and the others follow as they were.
-Status OrderMechanisms(disk::Registry& registry, bool reservable,
-                       const Names& kinds);
-
 }  // namespace covey::node

@@ -1,7 +1,8 @@
 #include "node/settings.h"
 
 #include "cms/quorum.h"
-#include "fence/manager.h"
+#include "fence/chain.h"
+#include "node/chain_settings.h"
 #include "tests/support/matchers.h"
 #include "tests/support/text_proto.h"
 
@@ -12,6 +13,7 @@ using disk::Registry;
 using ::testing::ElementsAre;
 using testing::FailsSaying;
 using ::testing::IsEmpty;
+using ::testing::Not;
 
 Registry Fresh() {
   return testing::FromText<Registry>(
@@ -31,6 +33,23 @@ Registry::QuorumDevice Device(const Names& disks, const Names& nodes = {}) {
     *device.add_disks() = Disk(name, "/" + name);
   device.mutable_nodes()->Add(nodes.begin(), nodes.end());
   return device;
+}
+
+Status Add(Registry& registry, bool reservable, const NewMechanism& mechanism) {
+  ASSIGN_OR_RETURN(const fence::Entry entry, ParseMechanism(mechanism));
+  return AddMechanism(registry, reservable, entry);
+}
+
+// As "step:node,node step:node".
+std::string StepsIn(const Registry& registry) {
+  std::string text;
+  for (const auto& step : fence::StepsOf(registry, false)) {
+    text += (text.empty() ? "" : " ") + fence::StepOf(step.front());
+    for (const fence::Entry& entry : step) {
+      if (!entry.node().empty()) text += ":" + entry.node();
+    }
+  }
+  return text;
 }
 
 Names DevicesIn(const Registry& registry) {
@@ -112,12 +131,12 @@ TEST(SettingsTest, TwoNodesKeepTheirDevice) {
 TEST(SettingsTest, MechanismsGoByStrengthUnlessOrdered) {
   Registry registry = Fresh();
   const auto chain = [&] { return fence::ChainOf(registry, true); };
-  EXPECT_OK(AddMechanism(registry, true, "lease"));
+  EXPECT_OK(Add(registry, true, {"lease"}));
   EXPECT_THAT(chain(),
               ElementsAre("reservation", "process", "lease", "manual"));
   EXPECT_OK(RemoveMechanisms(registry, true, {"reservation", "process"}));
-  EXPECT_OK(AddMechanism(registry, true, "process"));
-  EXPECT_OK(AddMechanism(registry, true, "reservation"));
+  EXPECT_OK(Add(registry, true, {"process"}));
+  EXPECT_OK(Add(registry, true, {"reservation"}));
   EXPECT_THAT(chain(),
               ElementsAre("reservation", "process", "lease", "manual"));
   EXPECT_OK(OrderMechanisms(registry, true, {"lease", "manual"}));
@@ -135,8 +154,44 @@ TEST(SettingsTest, ChainEndsInManualAndHasEachKindOnce) {
               FailsSaying("twice"));
   EXPECT_THAT(RemoveMechanisms(registry, false, {"reservation"}),
               FailsSaying("only by process, manual"));
-  EXPECT_THAT(AddMechanism(registry, false, "process"), FailsSaying("already"));
-  EXPECT_THAT(AddMechanism(registry, false, "axe"), FailsSaying("choose from"));
+  EXPECT_THAT(Add(registry, false, {"process"}), FailsSaying("already"));
+  EXPECT_THAT(Add(registry, false, {"axe"}), FailsSaying("choose from"));
+}
+
+TEST(SettingsTest, EntriesOfOneAgentFormAStepUnlessNamedOtherwise) {
+  Registry registry = Fresh();
+  EXPECT_OK(Add(registry, false, {"agent", "a", "", {"agent=pdu", "plug=1"}}));
+  EXPECT_OK(Add(registry, false, {"agent", "a", "", {"agent=/opt/bmc"}}));
+  EXPECT_OK(Add(registry, false, {"agent", "a", "", {"agent=pdu", "plug=2"}}));
+  EXPECT_OK(Add(registry, false, {"script", "b", "pdu", {"path=/x"}}));
+  EXPECT_EQ(StepsIn(registry), "process pdu:a:a:b bmc:a manual");
+  EXPECT_OK(OrderMechanisms(registry, false, {"bmc", "pdu"}));
+  EXPECT_EQ(StepsIn(registry), "bmc:a pdu:a:a:b process manual");
+  EXPECT_OK(RemoveMechanisms(registry, false, {"agent"}, "a"));
+  EXPECT_EQ(StepsIn(registry), "pdu:b process manual");
+  EXPECT_THAT(RemoveMechanisms(registry, false, {"pdu"}, "a"),
+              FailsSaying("no entry for node 'a'"));
+}
+
+TEST(SettingsTest, BadMechanismIsRefusedAndNoSecretIsQuoted) {
+  const std::pair<NewMechanism, const char*> cases[] = {
+      {{"agent", "", "", {"agent=x"}}, "--node"},
+      {{"agent", "a"}, "needs the setting agent="},
+      {{"agent", "a", "", {"agent=./x"}}, "whole path"},
+      {{"agent", "a", "", {"agent=x", "hunter2"}}, "setting 2"},
+      {{"agent", "a", "", {"agent=x", "password=hunter2\naction=on"}},
+       "control character"},
+      {{"agent", "a", "manual", {"agent=x"}}, "name of its own"},
+      {{"password=hunter2"}, "choose from"},
+      {{"gate", "", "", {"address=host", "cookie=hunter2"}}, "with a port"},
+      {{"gate", "", "", {"cookie=hunter2", "cookie=hunter2"}}, "twice"},
+      {{"watchdog", "", "", {"timeout=2500ms"}}, "whole seconds"},
+      {{"watchdog", "", "", {"password=hunter2"}}, "only device, timeout"},
+      {{"watchdog", "", "dogs"}, "no --step"}};
+  for (const auto& [mechanism, why] : cases) {
+    EXPECT_THAT(ParseMechanism(mechanism), FailsSaying(why));
+    EXPECT_THAT(ParseMechanism(mechanism), Not(FailsSaying("hunter2")));
+  }
 }
 
 }  // namespace

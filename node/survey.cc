@@ -4,7 +4,8 @@
 #include <cerrno>
 
 #include "cms/quorum.h"
-#include "fence/manager.h"
+#include "fence/chain.h"
+#include "fence/coordinators.h"
 
 namespace covey::node {
 namespace {
@@ -44,7 +45,7 @@ void TakeReport(const proto::Report& report, Survey& survey) {
 }
 
 // With no member to ask, this host checks the quorum devices itself.
-Task<Status> TakeDisk(RealSite& site, Survey& survey) {
+Task<Status> TakeDisk(Executor& executor, RealSite& site, Survey& survey) {
   CO_ASSIGN_OR_RETURN(survey.view, co_await ReadView(site));
   const disk::Registry& registry = survey.view.registry();
   survey.chain =
@@ -52,10 +53,12 @@ Task<Status> TakeDisk(RealSite& site, Survey& survey) {
   for (const auto& device : cms::DevicesOf(registry)) {
     Status trouble;
     for (const auto& listed : device.disks()) {
-      trouble.Update((co_await site.Find(listed)).status());
+      trouble.Update(
+          co_await fence::CheckAnswers(executor, site, registry, listed));
     }
     survey.device_troubles.push_back(MessageOf(trouble));
   }
+  fence::HideSecrets(*survey.view.mutable_registry());
   co_return OkStatus();
 }
 
@@ -160,6 +163,15 @@ Task<Status> AddOutsider(Remote& remote, RealSite& site, uint32_t slot,
       for (const std::string& line : told->warnings()) Warn(survey, line);
     }
   }
+  if (node.state == "dead" && survey.leader && fence::MayWrite(record) &&
+      !record.confirmed_down() &&
+      fence::MayShutOut(survey.view.registry(), node.name)) {
+    Warn(survey,
+         absl::StrFormat("node '%1$s' may be shut out from the disk; once its "
+                         "daemon has ended or its host has restarted, run: "
+                         "covey fence lift %2$s %1$s",
+                         node.name, site.home().name()));
+  }
   survey.nodes.push_back(std::move(node));
   co_return OkStatus();
 }
@@ -195,7 +207,7 @@ StatusOr<Survey> TakeSurvey(Remote& remote) {
     TakeReport(report, survey);
   } else {
     RETURN_IF_ERROR(site.status());
-    RETURN_IF_ERROR(loop.RunUntilDone(TakeDisk(**site, survey)));
+    RETURN_IF_ERROR(loop.RunUntilDone(TakeDisk(loop, **site, survey)));
     if (ErrnoOf(answer.status()) != ENOTCONN) {
       Warn(survey, "no member answers: " + MessageOf(answer.status()));
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 FLOORS = [
     ["base", "proto"],
     ["tokens", "cms", "rpc", "disk", "model"],
-    ["corpse", "fence"],
+    ["corpse", "fence", "gate"],
     ["kore"],
     ["volume"],
     ["mdc", "mds"],

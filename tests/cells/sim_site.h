@@ -7,6 +7,7 @@
 #include "node/site.h"
 #include "tests/cells/disk_port.h"
 #include "tests/cells/sim_store.h"
+#include "tests/support/fake_equipment.h"
 
 namespace covey::testing {
 
@@ -37,6 +38,7 @@ class SimSite final : public node::Site {
   const disk::SlotRecord& identity() const override { return identity_; }
   Fate FateOf(uint32_t slot, const disk::SlotRecord& record) override;
   Status Kill(const disk::SlotRecord& record) override;
+  fence::Equipment& equipment() override { return equipment_; }
 
   Task<StatusOr<disk::Registry>> ReadRegistry() override;
   Task<StatusOr<disk::Registry>> WriteRegistry(
@@ -56,6 +58,7 @@ class SimSite final : public node::Site {
   const Life& life_;
   const std::function<void(Process&)> kill_;
   disk::SlotRecord identity_;
+  FakeEquipment equipment_;
   std::map<std::string, DiskPort> ports_;  // By UUID.
   DiskPort* home_;
   std::map<uint32_t, std::unique_ptr<SimVolume>> volumes_;

@@ -2,10 +2,8 @@
 file(GLOB sources CONFIGURE_DEPENDS harness/*.cc)
 add_library(covey_harness STATIC ${sources})
 covey_configure(covey_harness ${COVEY_TEST_PCH})
-target_link_libraries(covey_harness PUBLIC covey_testing covey_disk)
-if(TARGET covey)
-  add_dependencies(covey_harness covey)
-endif()
+target_link_libraries(covey_harness PUBLIC covey_testing covey_disk PRIVATE PkgConfig::fuse3)
+add_dependencies(covey_harness covey)
 
 file(GLOB tests CONFIGURE_DEPENDS *_test.cc)
 foreach(test ${tests})
@@ -14,9 +12,11 @@ foreach(test ${tests})
   covey_test(cluster_${name} SOURCES ${test} LINKS covey_harness covey_disk
     LABEL cluster TIMEOUT 3600)
 endforeach()
+target_link_libraries(cluster_natalie_test PRIVATE PkgConfig::nfs)
+set_source_files_properties(harness/fenced_cluster.cc PROPERTIES
+  COMPILE_DEFINITIONS COVEY_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 
 # The longest start first, so that none runs alone at the end.
-if(COVEY_TESTS)
-  set_tests_properties(cluster_coherence_test cluster_partition_test cluster_sharing_test
-    PROPERTIES COST 1000)
-endif()
+set_tests_properties(
+  cluster_coherence_test cluster_fence_test cluster_partition_test cluster_sharing_test
+  PROPERTIES COST 1000)

@@ -312,7 +312,7 @@ TEST_F(AdminTest, CoordinatorDisksAreLabelledAndWatched) {
   EXPECT_TRUE(Refuses(
       1, {"quorum", "add", a, MakeImage("s", kMiB), "--replace"}, "32 MiB"));
   EXPECT_TRUE(Refuses(1, {"quorum", "add", a, "arbiter://127.0.0.1:1"},
-                      "not in this release"));
+                      "--secret-file"));
   EXPECT_TRUE(Refuses(1, {"quorum", "remove", a, disk_}, "two nodes need"));
 
   Covey({"quorum", "add", a, p, q, r, "--replace", "--force"});

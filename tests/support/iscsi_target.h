@@ -45,6 +45,8 @@ class IscsiTarget {
   // Unbinds it, closes its connections and waits until its writes have landed.
   void Cut(const std::string& initiator) const;
 
+  // What tgtadm needs in TGT_IPC_SOCKET.
+  std::string control_socket() const { return folder_ + "/ctl"; }
   // Runs tgtadm and returns what it printed. The target's tid is 1.
   std::string Admin(std::vector<std::string> arguments) const;
 

@@ -1,0 +1,169 @@
+#include "fence/agent.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "absl/strings/match.h"
+#include "absl/strings/str_join.h"
+#include "absl/strings/str_split.h"
+#include "base/log.h"
+#include "fence/agent_metadata.h"
+
+namespace covey::fence {
+namespace {
+
+// The settings that are not the agent's. Vet adds the last.
+constexpr std::string_view kOwnKeys[] = {"agent", "action", "timeout", "cuts",
+                                         "offers"};
+constexpr int kStatusOff = 2;
+
+Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
+
+std::vector<std::string> Split(const std::string& text, const std::string& by) {
+  return absl::StrSplit(text, by, absl::SkipEmpty());
+}
+
+// Settles what it cuts, and what is then done.
+Status VetAction(const AgentMetadata& metadata, Entry& entry) {
+  if (!metadata.actions.contains("off")) return Invalid("it has no action off");
+  if (metadata.unfences_on_target) {
+    return Invalid(
+        "its fence can be lifted only on the fenced host; use the reservation "
+        "mechanism");
+  }
+  // Only a node that loses its power can be rebooted.
+  const std::string cuts = SettingOf(
+      entry, "cuts", metadata.actions.contains("reboot") ? "power" : "port");
+  if (cuts != "power" && cuts != "port") {
+    return Invalid("cuts must be power or port");
+  }
+  const std::string action = SettingOf(entry, "action", "off");
+  if (action != "off" && (action != "reboot" || cuts != "power")) {
+    return Invalid(cuts == "power" ? "action must be off or reboot"
+                                   : "action must be off, as it cuts a port");
+  }
+  SetSetting(entry, "cuts", cuts);
+  std::vector<std::string> offers;
+  for (const char* wanted : {"on", "status", "list", "monitor"}) {
+    if (metadata.actions.contains(wanted)) offers.emplace_back(wanted);
+  }
+  SetSetting(entry, "offers", absl::StrJoin(offers, ","));
+  return OkStatus();
+}
+
+}  // namespace
+
+Task<Status> AgentMechanism::Vet(Equipment& equipment, Entry& entry) {
+  const std::string agent = SettingOf(entry, "agent");
+  const StatusOr<ProgramResult> described =
+      co_await equipment.Run({.words = {agent}, .input = "action=metadata\n"});
+  if (ErrnoOf(described.status()) == ENOENT) {
+    co_return Invalid(agent +
+                      " is not installed; see the package fence-agents");
+  }
+  CO_RETURN_IF_ERROR(Annotate(
+      described.ok() ? described->ToStatus() : described.status(), agent));
+  const auto metadata = AgentMetadata::Parse(described->output);
+  CO_RETURN_IF_ERROR(Annotate(metadata.status(), agent));
+  CO_RETURN_IF_ERROR(Annotate(metadata->Check(entry, kOwnKeys), agent));
+  CO_RETURN_IF_ERROR(Annotate(VetAction(*metadata, entry), agent));
+  AgentMechanism mechanism(equipment, entry);
+  co_return Annotate((co_await mechanism.Test({})).value(), agent);
+}
+
+bool AgentMechanism::CutsPort(const Entry& entry) {
+  return SettingOf(entry, "cuts") == "port";
+}
+
+Task<std::optional<Status>> AgentMechanism::Test(std::string /*node*/) {
+  if (!Offers("status")) {
+    co_return Offers("monitor") ? co_await Do("monitor") : OkStatus();
+  }
+  CO_ASSIGN_OR_RETURN(const bool on, co_await IsOn());
+  co_return on ? OkStatus()
+               : PosixError(ENXIO,
+                            "the device says off: either the node is, or its "
+                            "plug does not exist");
+}
+
+Task<StatusOr<Proof>> AgentMechanism::Fence(const Victim& /*victim*/) {
+  bool on = true;
+  if (Offers("status")) {
+    CO_ASSIGN_OR_RETURN(on, co_await IsOn());
+  }
+  // The agent itself waits until the device says off.
+  CO_RETURN_IF_ERROR(on ? co_await Do("off") : co_await CheckPlugExists());
+  co_return Proof{
+      absl::StrFormat("%s %s its %s off", SettingOf(entry_, "agent"),
+                      on ? "has switched" : "has found",
+                      SettingOf(entry_, "cuts")),
+      !CutsPort(entry_)};
+}
+
+// An agent's own reboot would not wait for the node's other power feed.
+void AgentMechanism::Conclude() {
+  if (SettingOf(entry_, "action") != "reboot") return;
+  equipment_.Launch({.words = {SettingOf(entry_, "agent")},
+                     .input = LinesOf(entry_, kOwnKeys) + "action=on\n",
+                     .patience = patience()});
+}
+
+Task<Status> AgentMechanism::Lift(std::string /*node*/) {
+  co_return CutsPort(entry_) && Offers("on") ? co_await Do("on") : OkStatus();
+}
+
+bool AgentMechanism::Offers(std::string_view action) const {
+  return std::ranges::count(Split(SettingOf(entry_, "offers"), ","), action) >
+         0;
+}
+
+Task<StatusOr<ProgramResult>> AgentMechanism::Run(std::string action) {
+  return RunWithSettings(equipment_, entry_, kOwnKeys,
+                         {.words = {SettingOf(entry_, "agent")},
+                          .input = "action=" + action + "\n",
+                          .patience = patience()});
+}
+
+Task<Status> AgentMechanism::Do(std::string action) {
+  CO_ASSIGN_OR_RETURN(const ProgramResult result, co_await Run(action));
+  co_return result.ToStatus();
+}
+
+Task<StatusOr<bool>> AgentMechanism::IsOn() {
+  CO_ASSIGN_OR_RETURN(const ProgramResult result, co_await Run("status"));
+  // Python exits with 2 as well if it cannot start the agent.
+  if (result.exit_code == kStatusOff &&
+      (result.errors.empty() || absl::StrContains(result.output, "OFF"))) {
+    co_return false;
+  }
+  CO_RETURN_IF_ERROR(result.ToStatus());
+  co_return true;
+}
+
+// Agents report a plug that does not exist as being off.
+Task<Status> AgentMechanism::CheckPlugExists() {
+  const std::string plugs =
+      SettingOf(entry_, "plug", SettingOf(entry_, "port"));
+  if (plugs.empty()) co_return OkStatus();
+  if (!Offers("list")) {
+    co_return PosixError(ENXIO,
+                         "its plug was off already, and the agent cannot show "
+                         "that it exists");
+  }
+  CO_ASSIGN_OR_RETURN(const ProgramResult list, co_await Run("list"));
+  CO_RETURN_IF_ERROR(list.ToStatus());
+  std::vector<std::string> known;  // Numbers and aliases.
+  for (const std::string& line : Split(list.output, "\n")) {
+    for (std::string& name : Split(line, SettingOf(entry_, "separator", ","))) {
+      known.push_back(std::move(name));
+    }
+  }
+  for (const std::string& plug :
+       Split(plugs, SettingOf(entry_, "plug_separator", ","))) {
+    if (std::ranges::count(known, plug) > 0) continue;
+    co_return PosixError(ENXIO, "the device has no plug '" + plug + "'");
+  }
+  co_return OkStatus();
+}
+
+}  // namespace covey::fence

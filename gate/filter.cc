@@ -1,0 +1,111 @@
+// Shuts hosts out of this host's TCP ports, with nftables.
+#include <cerrno>
+#include <set>
+
+#include "absl/strings/str_format.h"
+#include "absl/strings/str_join.h"
+#include "base/future.h"
+#include "base/program.h"
+#include "gate/resource.h"
+
+namespace covey::gate {
+namespace {
+
+class Filter final : public Resource {
+ public:
+  Filter(Executor& executor, std::string table, FilterConfig config)
+      : executor_(executor),
+        table_(std::move(table)),
+        config_(std::move(config)) {}
+
+  // It cannot tell reads from writes, so it lets only writers through.
+  Task<Status> Apply(Rights rights) override {
+    std::set<std::string> denied;
+    for (const auto& [node, address] : config_.addresses) {
+      if (AccessIn(rights, node) != grits::WRITE) denied.insert(address);
+    }
+    std::erase_if(drained_, [&](const auto& address) {
+      return !denied.contains(address);
+    });
+    CO_RETURN_IF_ERROR(co_await Load(denied, /*only_check=*/false));
+    bool fresh = false;
+    for (const std::string& address : denied) {
+      CO_ASSIGN_OR_RETURN(const bool had_any, co_await Disconnect(address));
+      if (drained_.contains(address) && !had_any) continue;
+      drained_.erase(address);
+      fresh = true;
+      if (config_.drain.empty()) continue;
+      Program drain = {.words = config_.drain, .patience = 60s};
+      drain.words.push_back(address);
+      CO_RETURN_IF_ERROR((co_await OutputOf(executor_, drain)).status());
+    }
+    if (fresh) co_await Sleep(executor_, config_.settle);
+    drained_ = denied;
+    co_return OkStatus();
+  }
+
+  Task<Status> Check() override { return Load({}, /*only_check=*/true); }
+
+ private:
+  // In one transaction. A reset makes the sender drop what it has queued.
+  Task<Status> Load(std::set<std::string> denied, bool only_check) {
+    std::string rules;
+    for (const std::string& address : denied) {
+      absl::StrAppendFormat(
+          &rules, "%s saddr %s tcp dport { %s } reject with tcp reset\n",
+          address.find(':') == address.npos ? "ip" : "ip6", address,
+          absl::StrJoin(config_.ports, ", "));
+    }
+    Program program = {
+        .words = {"nft", "--file", "-"},
+        .input = absl::StrFormat("table inet %1$s\n"
+                                 "delete table inet %1$s\n"
+                                 "table inet %1$s {\n chain input {\n"
+                                 "type filter hook input priority -10;\n"
+                                 "%2$s}\n}\n",
+                                 table_, rules)};
+    if (only_check) program.words.emplace_back("--check");
+    co_return (co_await OutputOf(executor_, program)).status();
+  }
+
+  // What has arrived but has not been read goes with its socket, and so nothing
+  // old can be sent again later. Returns whether there was one.
+  Task<StatusOr<bool>> Disconnect(std::string address) {
+    std::string ports;
+    for (const int64_t port : config_.ports) {
+      absl::StrAppendFormat(&ports, "%s sport = :%d",
+                            ports.empty() ? "" : " or", port);
+    }
+    const std::string host =
+        address.find(':') == address.npos ? address : "[" + address + "]";
+    Program list = {
+        .words = {"ss", "-Htn", "state", "connected", "exclude", "time-wait",
+                  absl::StrFormat("dst %s and ( %s )", host, ports)}};
+    CO_ASSIGN_OR_RETURN(const std::string before,
+                        co_await OutputOf(executor_, list));
+    if (before.empty()) co_return false;
+    Program kill = list;
+    kill.words.insert(kill.words.begin() + 1, "--kill");
+    CO_RETURN_IF_ERROR((co_await OutputOf(executor_, kill)).status());
+    CO_ASSIGN_OR_RETURN(const std::string left,
+                        co_await OutputOf(executor_, list));
+    if (left.empty()) co_return true;
+    co_return PosixError(EBUSY, "cannot close the connections of " + address +
+                                    "; the kernel needs INET_DIAG_DESTROY");
+  }
+
+  Executor& executor_;
+  const std::string table_;
+  const FilterConfig config_;
+  std::set<std::string> drained_;
+};
+
+}  // namespace
+
+std::unique_ptr<Resource> NewFilter(Executor& executor, std::string table,
+                                    FilterConfig config) {
+  return std::make_unique<Filter>(executor, std::move(table),
+                                  std::move(config));
+}
+
+}  // namespace covey::gate
