@@ -60,6 +60,7 @@ int KernelStandIn::Ioctl(int host, uint64_t request, void* argument) {
                   : Passthrough(host, *static_cast<sg_io_hdr_t*>(argument));
     case SG_SCSI_RESET:
       resets_++;
+      locker_.reset();
       return nvme ? -ENOTTY : 0;
     case IOC_PR_REGISTER:
       return RegisterEveryPath(host, *static_cast<pr_registration*>(argument));
@@ -120,6 +121,11 @@ int KernelStandIn::Passthrough(int host, sg_io_hdr_t& header) {
     if (!Register({host, 0}, old_key, disk::scsi::NumberAt(list, 8, 8))) {
       header.status = kScsiConflict;
     }
+  } else if (opcode == 0x16) {
+    locker_ = locker_.value_or(host);
+    if (locker_ != host) header.status = kScsiConflict;
+  } else if (opcode == 0x17) {
+    if (locker_ == host) locker_.reset();
   } else {
     return Refuse(header, 5, 0x2400);
   }

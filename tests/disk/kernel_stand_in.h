@@ -46,7 +46,8 @@ class KernelStandIn {
   const Kind kind_;
   std::map<Path, uint64_t> keys_;
   std::optional<Path> holder_;
-  std::set<int> to_be_told_;  // Hosts for which a unit attention is pending.
+  std::optional<int> locker_;  // The host that has sent RESERVE(6).
+  std::set<int> to_be_told_;   // Hosts for which a unit attention is pending.
   int resets_ = 0;
 };
 

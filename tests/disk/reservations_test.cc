@@ -190,5 +190,25 @@ TEST_F(KernelTest, ConflictKeepsItsErrnoAndOnlyAFailedFlushSpoilsTheDisk) {
   EXPECT_THAT(Do(queue.Flush()), FailsSaying("may be lost"));
 }
 
+TEST_F(SanTest, OneInitiatorHasTheUnitLockUntilItIsReleasedOrBroken) {
+  Serve();
+  const std::unique_ptr<disk::Disk> luns[] = {Open("a"), Open("b")};
+  KernelStandIn kernel(Kind::kModestScsi);
+  const std::unique_ptr<disk::UnitLock> devices[] = {
+      disk::NewKernelUnitLock(loop_, kernel.DeviceOf(0)),
+      disk::NewKernelUnitLock(loop_, kernel.DeviceOf(1))};
+  for (const auto& [a, b] :
+       {std::pair(luns[0]->unit_lock(), luns[1]->unit_lock()),
+        {devices[0].get(), devices[1].get()}}) {
+    EXPECT_OK(Do(a->Reserve()));
+    Do(b->Release()).IgnoreError();
+    EXPECT_THAT(Do(b->Reserve()), FailsWith(kReservationConflict));
+    EXPECT_OK(Do(a->Release()));
+    EXPECT_OK(Do(b->Reserve()));
+    EXPECT_OK(Do(a->Break()));
+    EXPECT_OK(Do(a->Reserve()));
+  }
+}
+
 }  // namespace
 }  // namespace covey::testing
