@@ -141,6 +141,12 @@ int AddFencing(const Arguments& arguments) {
   const int code = WithCluster(arguments, [&](node::Remote& remote) {
     return node::AddFencing(remote, *entry);
   });
+  for (const std::string& setting : arguments.settings) {
+    const std::string key = setting.substr(0, setting.find('='));
+    if (code != kSuccess || !fence::IsSecret(key)) continue;
+    Warn("ps and the shell's history could show " + key +
+         "; give it by --secret-file");
+  }
   if (code == kSuccess && kind == fence::LeaseMechanism::kKind) {
     Warn(
         "the lease mechanism gives no proof: a node that was only paused can "

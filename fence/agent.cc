@@ -13,14 +13,18 @@ namespace covey::fence {
 namespace {
 
 // The settings that are not the agent's. Vet adds the last.
-constexpr std::string_view kOwnKeys[] = {"agent", "action", "timeout", "cuts",
-                                         "offers"};
+constexpr std::string_view kOwnKeys[] = {"agent", "action",    "timeout",
+                                         "cuts",  "unchecked", "offers"};
 constexpr int kStatusOff = 2;
 
 Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
 
 std::vector<std::string> Split(const std::string& text, const std::string& by) {
   return absl::StrSplit(text, by, absl::SkipEmpty());
+}
+
+std::string PlugOf(const Entry& entry) {
+  return SettingOf(entry, "plug", SettingOf(entry, "port"));
 }
 
 // Settles what it cuts, and what is then done.
@@ -30,6 +34,18 @@ Status VetAction(const AgentMetadata& metadata, Entry& entry) {
     return Invalid(
         "its fence can be lifted only on the fenced host; use the reservation "
         "mechanism");
+  }
+  // Some such agents fence nothing.
+  if (!metadata.actions.contains("status") &&
+      SettingOf(entry, "unchecked") != "yes") {
+    return Invalid(
+        "it has no action status; add unchecked=yes only if its success means "
+        "that the node cannot write");
+  }
+  // Of several, an agent says "on" if any is, and so hides one that is missing.
+  if (PlugOf(entry).find(SettingOf(entry, "plug_separator", ",")) !=
+      std::string::npos) {
+    return Invalid("add each plug by itself");
   }
   // Only a node that loses its power can be rebooted.
   const std::string cuts = SettingOf(
@@ -90,6 +106,8 @@ Task<StatusOr<Proof>> AgentMechanism::Fence(const Victim& /*victim*/) {
   bool on = true;
   if (Offers("status")) {
     CO_ASSIGN_OR_RETURN(on, co_await IsOn());
+    // That can take long enough for another node to take over.
+    CO_RETURN_IF_ERROR(co_await mandate_->Confirm());
   }
   // The agent itself waits until the device says off.
   CO_RETURN_IF_ERROR(on ? co_await Do("off") : co_await CheckPlugExists());
@@ -142,9 +160,8 @@ Task<StatusOr<bool>> AgentMechanism::IsOn() {
 
 // Agents report a plug that does not exist as being off.
 Task<Status> AgentMechanism::CheckPlugExists() {
-  const std::string plugs =
-      SettingOf(entry_, "plug", SettingOf(entry_, "port"));
-  if (plugs.empty()) co_return OkStatus();
+  const std::string plug = PlugOf(entry_);
+  if (plug.empty()) co_return OkStatus();
   if (!Offers("list")) {
     co_return PosixError(ENXIO,
                          "its plug was off already, and the agent cannot show "
@@ -152,18 +169,12 @@ Task<Status> AgentMechanism::CheckPlugExists() {
   }
   CO_ASSIGN_OR_RETURN(const ProgramResult list, co_await Run("list"));
   CO_RETURN_IF_ERROR(list.ToStatus());
-  std::vector<std::string> known;  // Numbers and aliases.
   for (const std::string& line : Split(list.output, "\n")) {
-    for (std::string& name : Split(line, SettingOf(entry_, "separator", ","))) {
-      known.push_back(std::move(name));
-    }
+    // Its number and its alias.
+    const auto names = Split(line, SettingOf(entry_, "separator", ","));
+    if (std::ranges::count(names, plug) > 0) co_return OkStatus();
   }
-  for (const std::string& plug :
-       Split(plugs, SettingOf(entry_, "plug_separator", ","))) {
-    if (std::ranges::count(known, plug) > 0) continue;
-    co_return PosixError(ENXIO, "the device has no plug '" + plug + "'");
-  }
-  co_return OkStatus();
+  co_return PosixError(ENXIO, "the device has no plug '" + plug + "'");
 }
 
 }  // namespace covey::fence

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "fence/entry.h"
+#include "fence/mandate.h"
 #include "fence/mechanism.h"
 
 namespace covey::fence {
@@ -16,8 +17,9 @@ class AgentMechanism final : public Mechanism {
   // Whether the node goes on running, and must be let back in.
   static bool CutsPort(const Entry& entry);
 
-  AgentMechanism(Equipment& equipment, Entry entry)
-      : equipment_(equipment), entry_(std::move(entry)) {}
+  // Only Fence needs a `mandate`.
+  AgentMechanism(Equipment& equipment, Entry entry, Mandate* mandate = nullptr)
+      : equipment_(equipment), entry_(std::move(entry)), mandate_(mandate) {}
 
   Task<std::optional<Status>> Test(std::string node) override;
   bool is_device() const override { return true; }
@@ -35,6 +37,7 @@ class AgentMechanism final : public Mechanism {
 
   Equipment& equipment_;
   const Entry entry_;
+  Mandate* const mandate_;
 };
 
 }  // namespace covey::fence

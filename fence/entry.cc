@@ -12,7 +12,8 @@ namespace {
 constexpr char kHidden[] = "(hidden)";
 // Between them they are in the name of every secret that stock agents take.
 constexpr std::string_view kSecretWords[] = {
-    "pass", "secret", "community", "token", "key", "cookie", "credential"};
+    "pass", "secret", "community",  "token",
+    "key",  "cookie", "credential", "_kg"};
 
 }  // namespace
 

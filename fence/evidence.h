@@ -61,6 +61,11 @@ class ManualMechanism final : public Mechanism {
   std::set<std::pair<uint32_t, uint64_t>> called_for_;
 };
 
+// What Manager::Lift knows a host by. Its successor may have its name.
+inline std::string HostOf(const SlotRecord& record) {
+  return record.machine_id() + "/" + record.hostname();
+}
+
 // Records an administrator's word in the slots of the nodes called `name`.
 // Refuses if one of them is seen to be running, which may take `timeout`.
 // With `remove`, they lose their votes too.

@@ -117,12 +117,12 @@ Task<Result> GateMechanism::Set(Names allowed, bool only_if_new) {
   co_return result;
 }
 
+// A member is not allowed just for being one: its name may also be that of a
+// node on another host. Only Lift, which checks that, undoes a denial.
 grits::Order GateMechanism::MakeOrder(const Names& allowed) const {
   grits::Order order;
   order.set_generation(mandate_.generation());
-  for (const Names* names : {&allowed, &mandate_.members()}) {
-    for (const std::string& name : *names) order.add_allow(name);
-  }
+  for (const std::string& name : allowed) order.add_allow(name);
   for (const std::string& name : denied_) {
     if (!mandate_.members().contains(name)) order.add_deny(name);
   }
@@ -136,6 +136,7 @@ Task<StatusOr<grits::Order>> GateMechanism::Answer(grits::SetMe question,
   const uint64_t generation = mandate_.generation();
   grits::Order order = MakeOrder(allowed);
   if (question.booting() && mandate_.leads()) {
+    for (const std::string& name : mandate_.members()) order.add_allow(name);
     const StatusOr<Names> suspects = co_await mandate_.FindSuspects();
     order.set_allow_others(suspects.ok());
     for (const std::string& name : suspects.value_or(Names())) {

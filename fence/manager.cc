@@ -216,7 +216,7 @@ std::shared_ptr<Mechanism> Manager::Make(const Entry& entry) {
                                            mandate_, entry);
   }
   if (kind == AgentMechanism::kKind) {
-    return std::make_shared<AgentMechanism>(equipment, entry);
+    return std::make_shared<AgentMechanism>(equipment, entry, &mandate_);
   }
   if (kind == ScriptMechanism::kKind) {
     return std::make_shared<ScriptMechanism>(equipment, entry, caller);

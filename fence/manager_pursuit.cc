@@ -149,8 +149,8 @@ Task<Status> Manager::Lift(std::string node, std::string host,
   if (mandate_.lifted().contains(node)) co_return OkStatus();
   CO_ASSIGN_OR_RETURN(const auto records, co_await host_.home().ReadSlots());
   for (const SlotRecord& record : records) {
-    if (record.name() == node && record.hostname() != host &&
-        MayWrite(record) && !record.confirmed_down()) {
+    if (record.name() == node && HostOf(record) != host && MayWrite(record) &&
+        !record.confirmed_down()) {
       co_return PosixError(
           EBUSY, absl::StrFormat("node '%1$s' may still be running on host "
                                  "'%2$s'; if not, run covey fence lift",

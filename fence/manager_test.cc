@@ -76,7 +76,7 @@ class ManagerTest : public ::testing::Test {
           FromText<Entry>("kind: 'agent' node: 'b'");
       SetSetting(entry, "agent", agent);
       SetSetting(entry, "cuts", cuts);
-      SetSetting(entry, "offers", "on");
+      SetSetting(entry, "offers", offers_);
       if (cuts == "power") SetSetting(entry, "action", "reboot");
     }
     manager_.emplace(sim_.runtime(), host_, registry, lease_, "a");
@@ -90,6 +90,7 @@ class ManagerTest : public ::testing::Test {
   testing::SimRuntime sim_;
   cms::Lease lease_{sim_};
   FakeHost host_;
+  std::string offers_ = "on";
   std::string calls_;
   std::string broken_;
   std::optional<Manager> manager_;
@@ -111,8 +112,19 @@ TEST_F(ManagerTest, ALeaderThatHasBeenReplacedSwitchesNothing) {
   Manager& manager = Lead("port");
   host_.roll = FromText<Roll>("generation: 4 stamp: 44");
   EXPECT_THAT(TryChain(), FailsSaying("a later membership"));
-  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "b", 3)), FailsWith(ESTALE));
+  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "/b", 3)), FailsWith(ESTALE));
   EXPECT_EQ(calls_, "");
+}
+
+TEST_F(ManagerTest, NorDoesOneThatIsReplacedWhileItAsksTheDevice) {
+  offers_ = "status";
+  Lead("port");
+  host_.programs.run = [&, run = host_.programs.run](const Program& program) {
+    host_.roll = FromText<Roll>("generation: 4 stamp: 44");
+    return run(program);
+  };
+  EXPECT_THAT(TryChain(), FailsSaying("a later membership"));
+  EXPECT_EQ(calls_, "left action=status\nright action=status\n");
 }
 
 TEST_F(ManagerTest, AnOldSlotDoesNotGetTheMemberOfThatNameSwitchedOff) {
@@ -123,11 +135,11 @@ TEST_F(ManagerTest, AnOldSlotDoesNotGetTheMemberOfThatNameSwitchedOff) {
 
 TEST_F(ManagerTest, OnlyItsOwnHostInThisGenerationHasAPortOpened) {
   Manager& manager = Lead("port");
-  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "b", 2)), FailsWith(ESTALE));
-  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "elsewhere", 3)),
+  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "/b", 2)), FailsWith(ESTALE));
+  EXPECT_THAT(sim_.RunUntilDone(manager.Lift("b", "another/b", 3)),
               FailsWith(EBUSY));
   EXPECT_EQ(calls_, "");
-  EXPECT_OK(sim_.RunUntilDone(manager.Lift("b", "b", 3)));
+  EXPECT_OK(sim_.RunUntilDone(manager.Lift("b", "/b", 3)));
   EXPECT_EQ(calls_, "left action=on\nright action=on\n");
 }
 

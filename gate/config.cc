@@ -35,12 +35,6 @@ void Claim(std::set<std::string>& taken, ConfigTable& table, const char* key,
   if (!taken.insert(value).second) table.Fail(key, "is used twice");
 }
 
-bool IsAddress(const std::string& text) {
-  in6_addr ignored = {};
-  return inet_pton(AF_INET, text.c_str(), &ignored) == 1 ||
-         inet_pton(AF_INET6, text.c_str(), &ignored) == 1;
-}
-
 NatalieConfig ReadNatalie(ConfigTable& table) {
   NatalieConfig natalie = {.http = ReadListen(table, "http"),
                            .https = ReadListen(table, "https")};
@@ -80,8 +74,8 @@ ByNode ReadNodes(ConfigTable& table, ClusterConfig& cluster) {
     Claim(names, node, "name", name);
     if (node.Has("address")) {
       const std::string& address = cluster.addresses[name] =
-          node.Text("address");
-      if (!IsAddress(address)) node.Fail("address", "must be an IP address");
+          PlainAddress(node.Text("address"));
+      if (address.empty()) node.Fail("address", "must be an IP address");
       Claim(paths, node, "address", address);
     }
     if (node.Has("initiator")) {
@@ -96,6 +90,12 @@ ByNode ReadNodes(ConfigTable& table, ClusterConfig& cluster) {
 FilterConfig ReadFilter(ConfigTable& table, const ByNode& addresses) {
   FilterConfig filter = {.ports = table.Numbers("ports"),
                          .addresses = addresses};
+  for (const std::string& other :
+       table.Has("others") ? table.Texts("others") : Words()) {
+    if (filter.others.emplace_back(PlainAddress(other)).empty()) {
+      table.Fail("others", "must be IP addresses");
+    }
+  }
   const bool drains = table.Has("drain");
   if (drains) filter.drain = table.Texts("drain");
   if (table.Has("settle")) {
@@ -180,6 +180,16 @@ Config ReadAll(const toml::table& root, Status& status) {
 }
 
 }  // namespace
+
+std::string PlainAddress(const std::string& text) {
+  in6_addr bits = {};
+  if (inet_pton(AF_INET, text.c_str(), &bits) == 1) return text;
+  if (inet_pton(AF_INET6, text.c_str(), &bits) != 1) return {};
+  char plain[INET6_ADDRSTRLEN] = {};
+  return IN6_IS_ADDR_V4MAPPED(&bits)
+             ? inet_ntop(AF_INET, &bits.s6_addr32[3], plain, sizeof plain)
+             : inet_ntop(AF_INET6, &bits, plain, sizeof plain);
+}
 
 StatusOr<Config> ParseConfig(std::string_view text) {
   toml::table root;

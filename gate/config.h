@@ -24,6 +24,7 @@ struct FilterConfig {
   // How the writes that the server has already read are waited for.
   Duration settle = {};
   Words drain;
+  Words others;  // The addresses of callers that are not nodes.
   ByNode addresses;
 };
 
@@ -60,6 +61,9 @@ struct Config {
   std::vector<ClusterConfig> clusters;
   std::optional<NatalieConfig> natalie;
 };
+
+// As the kernel writes that IP address, or empty if it is none.
+std::string PlainAddress(const std::string& text);
 
 // An error names the line, and quotes no secret.
 StatusOr<Config> ParseConfig(std::string_view text);

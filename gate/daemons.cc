@@ -200,8 +200,7 @@ Status RunGate(const Config& config, bool open) {
     exports.emplace(loop, *config.natalie, config.state);
     RETURN_IF_ERROR(exports->Load());
     // An earlier gate may have died between writing the file and the restart.
-    RETURN_IF_ERROR(loop.RunUntilDone(
-        exports->Change([](Exports::Table&) { return OkStatus(); })));
+    RETURN_IF_ERROR(loop.RunUntilDone(exports->Replace({})));
   }
   std::list<Group> groups;
   Words cookies;

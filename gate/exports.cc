@@ -49,6 +49,7 @@ class Export final : public Resource {
 
 std::unique_ptr<Resource> NewExport(Exports& exports, std::string directory,
                                     ByNode addresses) {
+  for (const auto& [node, host] : addresses) exports.Guard(directory, host);
   return std::make_unique<Export>(exports, std::move(directory),
                                   std::move(addresses));
 }
@@ -80,6 +81,21 @@ Status Exports::Load() {
     rights[fields[1]] = fields[0] == "ro" ? grits::READ : grits::NONE;
   }
   return OkStatus();
+}
+
+Task<Status> Exports::Replace(Table table) {
+  return Change([this, table = std::move(table)](Table& next) {
+    for (const auto& [directory, rights] : table) next[directory] = rights;
+    for (const auto& [directory, host] : guarded_) {
+      if (AccessIn(next[directory], host) ==
+          AccessIn(current_[directory], host))
+        continue;
+      return PosixError(EPERM, "'" + host +
+                                   "' is a cluster's node, so its right must "
+                                   "stay as it is; use covey fence node");
+    }
+    return OkStatus();
+  });
 }
 
 // Only a restart shows that the server has ended the writes which it had begun.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <set>
 
 #include "base/shared_mutex.h"
 #include "base/task.h"
@@ -22,6 +23,14 @@ class Exports {
   const NatalieConfig& config() const { return config_; }
   const Table& current() const { return current_; }
 
+  // That host's right is a cluster's to change. Any other change of it would be
+  // undone by the next order, or undo a fence.
+  void Guard(const std::string& directory, const std::string& host) {
+    guarded_.emplace(directory, host);
+  }
+  // Replaces all rights to the directories in `table`, as Change does.
+  Task<Status> Replace(Table table);
+
   // If `edit` fails or grants too much, nothing changes. Otherwise this returns
   // once the server has been restarted with the result, if it needs to be.
   Task<Status> Change(std::function<Status(Table&)> edit);
@@ -34,6 +43,7 @@ class Exports {
   const NatalieConfig config_;
   const std::string state_path_;
   Table current_;
+  std::set<std::pair<std::string, std::string>> guarded_;
   std::optional<std::string> served_;  // The file that the server has read.
   SharedMutex changing_;
 };

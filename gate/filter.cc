@@ -1,12 +1,15 @@
 // Shuts hosts out of this host's TCP ports, with nftables.
+#include <algorithm>
 #include <cerrno>
 #include <set>
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
+#include "absl/strings/str_split.h"
 #include "base/future.h"
 #include "base/program.h"
 #include "gate/resource.h"
+#include "rpc/address.h"
 
 namespace covey::gate {
 namespace {
@@ -41,10 +44,13 @@ class Filter final : public Resource {
     }
     if (fresh) co_await Sleep(executor_, config_.settle);
     drained_ = denied;
-    co_return OkStatus();
+    co_return co_await CheckCallers();
   }
 
-  Task<Status> Check() override { return Load({}, /*only_check=*/true); }
+  Task<Status> Check() override {
+    CO_RETURN_IF_ERROR(co_await Load({}, /*only_check=*/true));
+    co_return co_await CheckCallers();
+  }
 
  private:
   // In one transaction. A reset makes the sender drop what it has queued.
@@ -68,19 +74,46 @@ class Filter final : public Resource {
     co_return (co_await OutputOf(executor_, program)).status();
   }
 
-  // What has arrived but has not been read goes with its socket, and so nothing
-  // old can be sent again later. Returns whether there was one.
-  Task<StatusOr<bool>> Disconnect(std::string address) {
+  // Lists the connections to its ports that also meet `condition`.
+  Program ListConnections(const std::string& condition) const {
     std::string ports;
     for (const int64_t port : config_.ports) {
       absl::StrAppendFormat(&ports, "%s sport = :%d",
                             ports.empty() ? "" : " or", port);
     }
-    const std::string host =
-        address.find(':') == address.npos ? address : "[" + address + "]";
-    Program list = {
-        .words = {"ss", "-Htn", "state", "connected", "exclude", "time-wait",
-                  absl::StrFormat("dst %s and ( %s )", host, ports)}};
+    return {.words = {"ss", "-Htn", "state", "connected", "exclude",
+                      "time-wait",
+                      absl::StrFormat("%s ( %s )", condition, ports)}};
+  }
+
+  // A stranger may be a denied node, calling from another of its addresses.
+  Task<Status> CheckCallers() {
+    constexpr size_t kPeerColumn = 4;
+    CO_ASSIGN_OR_RETURN(const std::string table,
+                        co_await OutputOf(executor_, ListConnections("")));
+    Words known = config_.others;
+    for (const auto& [node, address] : config_.addresses)
+      known.push_back(address);
+    for (const auto line : absl::StrSplit(table, '\n', absl::SkipEmpty())) {
+      Words columns = absl::StrSplit(line, ' ', absl::SkipEmpty());
+      columns.resize(kPeerColumn + 1);
+      const auto peer = rpc::SplitHostPort(columns.back());
+      if (peer.ok() && std::ranges::count(known, PlainAddress(peer->host)) > 0)
+        continue;
+      co_return PosixError(EPERM,
+                           columns.back() +
+                               " uses the storage, and may be a node; "
+                               "correct its address, or list it in others");
+    }
+    co_return OkStatus();
+  }
+
+  // What has arrived but has not been read goes with its socket, and so nothing
+  // old can be sent again later. Returns whether there was one.
+  Task<StatusOr<bool>> Disconnect(std::string address) {
+    const Program list = ListConnections(absl::StrFormat(
+        "dst %s and",
+        address.find(':') == address.npos ? address : "[" + address + "]"));
     CO_ASSIGN_OR_RETURN(const std::string before,
                         co_await OutputOf(executor_, list));
     if (before.empty()) co_return false;

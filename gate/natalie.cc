@@ -73,16 +73,14 @@ Task<Page> ServeNatalie(Exports& exports, Form form) {
     co_return ErrorPage(kForbidden, "the secret is wrong");
   }
   const auto action = Take(form, "sa");
-  if (action == "Get Current") co_return SuccessPage(exports.current());
-  if (action != "Change") {
+  if (action != "Change" && action != "Get Current") {
     co_return ErrorPage(kBadRequest, "sa must be Change or Get Current");
   }
-  const StatusOr<Exports::Table> asked = ParseChange(std::move(form));
+  // Even changing nothing sees to it that what is shown is in force.
+  const StatusOr<Exports::Table> asked =
+      action == "Change" ? ParseChange(std::move(form)) : Exports::Table();
   if (!asked.ok()) co_return ErrorPage(kBadRequest, MessageOf(asked.status()));
-  const Status status = co_await exports.Change([&](Exports::Table& table) {
-    for (const auto& [directory, rights] : *asked) table[directory] = rights;
-    return OkStatus();
-  });
+  const Status status = co_await exports.Replace(*asked);
   if (status.ok()) co_return SuccessPage(exports.current());
   const bool refused = ErrnoOf(status) == EPERM || ErrnoOf(status) == ENOENT;
   co_return ErrorPage(refused ? kForbidden : kServerError, MessageOf(status));

@@ -53,8 +53,9 @@ Task<> Incarnation::SeekLifting() {
 
 Task<Status> Incarnation::AskToBeLifted() {
   const cms::Member& self = lineage_.self;
+  const std::string host = fence::HostOf(lineage_.site.identity());
   if (leads() || (found_none_alive_ && !admitted_)) {
-    co_return co_await manager_.Lift(self.name(), self.host(),
+    co_return co_await manager_.Lift(self.name(), host,
                                      manager_.mandate().generation());
   }
   cms::View latest;
@@ -65,11 +66,13 @@ Task<Status> Incarnation::AskToBeLifted() {
         const Peer::Reached reached,
         co_await Peer::Reach(runtime().executor, lineage_.transport,
                              lineage_.acquaintances));
+    // It may have written and been fenced since, in a generation before that.
+    if (admitted_) co_return PosixError(ESTALE, "it has been admitted");
     latest = reached.reply.view();
   }
   proto::PeerRequest request;
   request.mutable_lift()->set_name(self.name());
-  request.mutable_lift()->set_host(self.host());
+  request.mutable_lift()->set_host(host);
   request.mutable_lift()->set_generation(latest.generation());
   CO_ASSIGN_OR_RETURN(
       const proto::PeerReply reply,
@@ -92,11 +95,10 @@ Task<Incarnation::Reply> Incarnation::OnLiftRequest(
 // whom to ask.
 Task<Status> Incarnation::Lift(const std::string& name) {
   const uint64_t generation = view().generation();
-  if (cms::FindMemberNamed(view(), name) != nullptr) {
-    co_return PosixError(EBUSY, "node '" + name + "' is a member");
-  }
   CO_RETURN_IF_ERROR(
       co_await fence::ConfirmDown(runtime(), lineage_.site, name, timeout()));
+  // One that has moved to another host asks for itself.
+  if (cms::FindMemberNamed(view(), name) != nullptr) co_return OkStatus();
   co_return co_await manager_.Lift(name, {}, generation);
 }
 

@@ -136,6 +136,12 @@ TEST_F(PowerTest, StepsThatFailHangOrLackThePlugLeadToTheNext) {
               HasSubstr("one of MD5, SHA"));
   EXPECT_THAT(refusal({"agent=fence_apc_snmp", "plug=1"}, ""),
               HasSubstr("needs ip="));
+  EXPECT_THAT(
+      refusal({"agent=fence_apc_snmp", "ip=" + kAddress, "plug=1,7"}, ""),
+      HasSubstr("each plug by itself"));
+  EXPECT_THAT(
+      refusal({"agent=fence_heuristics_ping", "ping_targets=" + kAddress}, ""),
+      HasSubstr("no action status"));
   EXPECT_THAT(refusal({"agent=fence_nothing"}, ""), HasSubstr("not installed"));
 
   const std::string only_fence = R"([ "$1" = fence ] || exit 11; )";
@@ -153,7 +159,8 @@ TEST_F(PowerTest, StepsThatFailHangOrLackThePlugLeadToTheNext) {
   Add("agent", "a", vanishing);
   Add("agent", "a", Outlet(1));
   Admin({"fence", "order", disk_, "fails", "hangs", "half"});
-  WriteFile(Scratch("old/outlets"), Bmc("b") + "\n");
+  Lab("pdu.sh", {"down", Scratch("old")});
+  Lab("pdu.sh", {"up", Scratch("old"), "162", Bmc("b")});
   EXPECT_THAT(
       Covey("admin", {"fence", "test", disk_}).out,
       HasSubstr(

@@ -5,6 +5,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
+#include "disk/disk.h"
 #include "tests/cluster/harness/fenced_cluster.h"
 #include "tests/cluster/harness/workload.h"
 
@@ -51,6 +52,7 @@ class GateTest : public FencedClusterTest {
     return absl::StrFormat(
         R"([[cluster.nftables]]
         ports = [3260]
+        others = ["198.51.100.3"]
         drain = ["sh", "-c", """while TGT_IPC_SOCKET=%s tgtadm -m conn -o show -t 1 | \
                  grep -qwF $0; do sleep 0.05; done"""])",
         target_->control_socket());
@@ -131,6 +133,13 @@ TEST_F(GateTest, AFilterShutsAStoppedNodeOutWhenTheGateBeforeItHangs) {
       0, TryToAddGate(kCookie, kPort + 1, {"--step", "hung", "timeout=2s"})));
   ASSERT_TRUE(Exits(0, TryToAddGate(kCookie)));
   BootInTurn({"a", "b"});
+  {
+    EventLoop loop;
+    const auto stranger =
+        disk::OpenDisk(loop, disk_, {.read_only = true}).value();
+    EXPECT_THAT(Covey("admin", {"fence", "test", disk_}).out,
+                HasSubstr("may be a node"));
+  }
   hung.Signal(SIGSTOP);
 
   EXPECT_THAT(StopTheServerAndRecover(),

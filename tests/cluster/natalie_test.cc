@@ -212,6 +212,7 @@ TEST_F(NatalieTest, AServerThatDoesNotRestartIsAnErrorUntilItHas) {
   for (int attempt = 0; attempt < 2; attempt++) {
     EXPECT_THAT(Change("192.0.2.2=rw"), HasSubstr("<H2>ERROR"));
   }
+  EXPECT_THAT(Current(), HasSubstr("<H2>ERROR"));
   remove(Scratch("nfs/broken"));
   EXPECT_THAT(Change("192.0.2.2=rw"), Shows("192.0.2.2=rw"));
 }
@@ -235,6 +236,7 @@ TEST_F(NatalieTest, GritsGivesAnExportItsBootPostureAndThenItsOrders) {
   EXPECT_THAT(Current(), Shows("192.0.2.1=ro:192.0.2.2=rw:192.0.2.3=ro"));
   EXPECT_THAT(ReadFile(Scratch("nfs/exports.conf")),
               HasSubstr("Clients = 192.0.2.1; Access_Type = RO;"));
+  EXPECT_THAT(Change(kBoth), HasSubstr("is a cluster&#39;s node"));
 }
 
 }  // namespace
