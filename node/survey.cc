@@ -206,7 +206,9 @@ StatusOr<Survey> TakeSurvey(Remote& remote) {
   if (answer.ok()) {
     TakeReport(report, survey);
   } else {
-    RETURN_IF_ERROR(site.status());
+    const std::string& trouble = remote.local_trouble();
+    RETURN_IF_ERROR(trouble.empty() ? site.status()
+                                    : Annotate(site.status(), trouble));
     RETURN_IF_ERROR(loop.RunUntilDone(TakeDisk(loop, **site, survey)));
     if (ErrnoOf(answer.status()) != ENOTCONN) {
       Warn(survey, "no member answers: " + MessageOf(answer.status()));

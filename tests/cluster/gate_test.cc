@@ -179,6 +179,13 @@ TEST_F(GateTest, AClusterFormsBehindAReadOnlyGateThatIsItsQuorumDevice) {
   EXPECT_THAT(ReadFile(Scratch("run/server-7411.log")),
               HasSubstr("has won a race"));
   network_.Heal();
+  // The loser's own status needs the disk. It is admitted before it has that.
+  Await("both to be stable", [&] {
+    const Json nodes =
+        Json::parse(Admin({"status", disk_, "--json"})).at("nodes");
+    return nodes.at(0).at("state") == "stable" &&
+           nodes.at(1).at("state") == "stable";
+  });
   AwaitMembers({"a", "b"});
 
   ASSERT_TRUE(Exits(0, Covey("b", {"fence", "self", Scratch("b")})));
