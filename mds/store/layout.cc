@@ -129,6 +129,9 @@ StatusOr<Root> ParseRoot(std::string_view block, uint64_t volume_blocks) {
       stored.table_blocks() > volume_blocks) {
     return Damaged("its root names no file table");
   }
+  if (std::ranges::max(stored.table_starts()) >= volume_blocks) {
+    return Damaged("its root puts the file table outside the volume");
+  }
   return Root{.generation = stored.generation(),
               .table_stamp = stored.table_stamp(),
               .table_blocks = stored.table_blocks(),

@@ -59,5 +59,16 @@ TEST(LayoutTest, NewerRootAsksForAnUpgrade) {
       FailsSaying("upgrade Covey"));
 }
 
+TEST(LayoutTest, RootWhoseTableStartsOutsideTheVolumeIsDamaged) {
+  const auto parse = [](uint64_t start) {
+    const Buffer root =
+        EncodeRoot({.table_blocks = 2, .table_starts = {2, start}});
+    return ParseRoot(root.view(), /*volume_blocks=*/100);
+  };
+  EXPECT_TRUE(parse(99).ok());  // Its blocks are a chain, and need not adjoin.
+  EXPECT_FALSE(parse(100).ok());
+  EXPECT_FALSE(parse(UINT64_MAX).ok());
+}
+
 }  // namespace
 }  // namespace covey::mds::store
