@@ -138,6 +138,8 @@ TEST_F(NatalieTest, NoWriteOfADeniedClientLandsAfterTheReplyAndAnotherGoesOn) {
   const std::string restart = StartNfs();
   const ProcessHandle first = StartGate(restart);
   const NfsWriter other(network_, "b", folder_);
+  other
+      .AwaitProgress();  // libnfs rides out a restart only once it has mounted.
   for (const std::string access :
        {"192.0.2.1=ro:192.0.2.2=rw", "192.0.2.2=rw"}) {
     EXPECT_THAT(Change(kBoth), Shows(kBoth));
