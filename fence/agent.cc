@@ -7,6 +7,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "fence/agent_metadata.h"
 
 namespace covey::fence {
@@ -16,8 +17,6 @@ namespace {
 constexpr std::string_view kOwnKeys[] = {"agent", "action",    "timeout",
                                          "cuts",  "unchecked", "offers"};
 constexpr int kStatusOff = 2;
-
-Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
 
 std::vector<std::string> Split(const std::string& text, const std::string& by) {
   return absl::StrSplit(text, by, absl::SkipEmpty());

@@ -8,11 +8,10 @@
 #include "absl/strings/match.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_join.h"
+#include "base/refusal.h"
 
 namespace covey::fence {
 namespace {
-
-Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
 
 Status CheckValue(const AgentMetadata::Parameter& parameter,
                   const std::string& value) {

@@ -101,6 +101,20 @@ Task<StatusOr<Proof>> ManualMechanism::Fence(const Victim& victim) {
   co_return NoProof("nobody has confirmed");
 }
 
+Status CheckNoNamesake(const std::vector<SlotRecord>& records,
+                       const std::string& name, const std::string& host) {
+  for (const SlotRecord& record : records) {
+    if (record.name() == name && HostOf(record) != host && MayWrite(record) &&
+        !record.confirmed_down()) {
+      return PosixError(
+          EBUSY, absl::StrFormat("node '%s' may still be running on host '%s'; "
+                                 "if not, run covey fence lift",
+                                 name, record.hostname()));
+    }
+  }
+  return OkStatus();
+}
+
 Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
                          Duration timeout, bool remove) {
   CO_ASSIGN_OR_RETURN(const auto records, co_await host.home().ReadSlots());

@@ -72,4 +72,9 @@ inline std::string HostOf(const SlotRecord& record) {
 Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
                          Duration timeout, bool remove = false);
 
+// EBUSY if a node of that name may be writing from another host than `host`.
+// Devices go by name, so they would let that one in too.
+Status CheckNoNamesake(const std::vector<SlotRecord>& records,
+                       const std::string& name, const std::string& host);
+
 }  // namespace covey::fence

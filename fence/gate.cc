@@ -117,8 +117,7 @@ Task<Result> GateMechanism::Set(Names allowed, bool only_if_new) {
   co_return result;
 }
 
-// A member is not allowed just for being one: its name may also be that of a
-// node on another host. Only Lift, which checks that, undoes a denial.
+// Only Lift undoes a denial, since only the node knows that its I/O has ended.
 grits::Order GateMechanism::MakeOrder(const Names& allowed) const {
   grits::Order order;
   order.set_generation(mandate_.generation());

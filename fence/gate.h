@@ -27,6 +27,7 @@ class GateMechanism final : public Mechanism {
   Task<std::optional<Status>> Test(std::string node) override;
   Status trouble() const override { return trouble_; }
   bool is_device() const override { return true; }
+  bool is_blind() const override { return false; }
   Task<StatusOr<Proof>> Fence(const Victim& victim) override;
   Task<Status> Lift(std::string node) override;
   Duration patience() const override;

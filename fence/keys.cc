@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/has.h"
+
 namespace covey::fence {
 namespace {
 
@@ -10,10 +12,6 @@ using State = disk::Reservations::State;
 
 bool IsConflict(const Status& status) {
   return ErrnoOf(status) == disk::kReservationConflict;
-}
-
-bool Has(const auto& keys, auto key) {
-  return std::ranges::find(keys, key) != keys.end();
 }
 
 Status CheckReserved(const State& state) {

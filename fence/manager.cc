@@ -42,10 +42,12 @@ std::string TitleOf(const Entry& entry) {
 
 }  // namespace
 
-Manager::Manager(Runtime runtime, Host& host, const disk::Registry& registry,
-                 const cms::Lease& lease, const std::string& node)
+Manager::Manager(Runtime runtime, Host& host, OwnRecord& own,
+                 const disk::Registry& registry, const cms::Lease& lease,
+                 const std::string& node)
     : runtime_(runtime),
       host_(host),
+      own_(own),
       node_(node),
       mandate_(runtime, host, lease),
       reservation_(std::make_shared<ReservationMechanism>(host, registry_)),

@@ -22,8 +22,9 @@ class Manager {
     Status status;
   };
 
-  Manager(Runtime runtime, Host& host, const disk::Registry& registry,
-          const cms::Lease& lease, const std::string& node);
+  Manager(Runtime runtime, Host& host, OwnRecord& own,
+          const disk::Registry& registry, const cms::Lease& lease,
+          const std::string& node);
   ~Manager();
 
   void Configure(const disk::Registry& registry);
@@ -92,11 +93,13 @@ class Manager {
                                        std::string node);
   Victim Describe(uint32_t slot, SlotRecord record, Instant read_at,
                   bool pursuing);
+  void PostAims();
   Task<StatusOr<Proof>> TryDevices(const Links& step, const Victim& victim);
   Task<StatusOr<Proof>> TryStep(const Links& step, const Victim& victim);
 
   const Runtime runtime_;
   Host& host_;
+  OwnRecord& own_;
   const std::string node_;
   disk::Registry registry_;
   std::vector<std::string> chain_;
@@ -112,6 +115,7 @@ class Manager {
   std::map<std::pair<uint32_t, uint64_t>, Instant> pursued_since_;
   std::set<std::pair<uint32_t, uint64_t>> testified_;
   std::map<uint32_t, std::string> waits_;
+  std::multiset<uint32_t> aims_;
   // By node: one's devices are never switched on and off at once.
   std::map<std::string, SharedMutex> switching_;
   std::map<std::pair<std::string, std::string>, Failure>

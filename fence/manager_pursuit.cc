@@ -83,8 +83,15 @@ Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot, Instant lease_end) {
                   host_.home().name()));
 }
 
-// Only the side that has got into the roll switches anything, and it looks at
-// the roll again first. So two nodes never switch each other off.
+void Manager::PostAims() {
+  uint64_t aims = 0;
+  for (const uint32_t slot : aims_) aims |= AimAt(slot);
+  own_.set_aims(aims);
+}
+
+// A leader writes its aim and then reads the roll, and its successor writes the
+// roll and then reads that aim. One of them sees the other and holds back, so
+// two nodes never switch each other off, however long either is paused.
 Task<StatusOr<Proof>> Manager::TryDevices(const Links& step,
                                           const Victim& victim) {
   const std::string name = victim.name();
@@ -96,9 +103,20 @@ Task<StatusOr<Proof>> Manager::TryDevices(const Links& step,
   }
   const SharedMutex::Lock lock(switching_[name], SharedMutex::Mode::kExclusive);
   co_await lock.Granted();
-  if (const Status status = co_await mandate_.Confirm(); !status.ok()) {
-    co_return PosixError(EINPROGRESS, MessageOf(status));
+  const bool blind = std::ranges::any_of(
+      step, [](const auto& link) { return link->mechanism->is_blind(); });
+  if (blind && (victim.record.aims() & AimAt(own_.slot().value())) != 0) {
+    co_return PosixError(EDEADLK, "it was about to switch this node off");
   }
+  const auto aim = blind ? aims_.insert(victim.slot) : aims_.end();
+  const absl::Cleanup lower = [this, blind, aim] {
+    if (blind) aims_.erase(aim);
+    PostAims();
+  };
+  PostAims();
+  Status standing = blind ? co_await own_.Beat() : OkStatus();
+  if (standing.ok()) standing = co_await mandate_.Confirm();
+  if (!standing.ok()) co_return PosixError(EINPROGRESS, MessageOf(standing));
   mandate_.SetLifted(name, false);
   StatusOr<Proof> proof = co_await TryStep(step, victim);
   if (proof.ok()) {
@@ -148,15 +166,7 @@ Task<Status> Manager::Lift(std::string node, std::string host,
   if (generation != mandate_.generation()) co_return stale;
   if (mandate_.lifted().contains(node)) co_return OkStatus();
   CO_ASSIGN_OR_RETURN(const auto records, co_await host_.home().ReadSlots());
-  for (const SlotRecord& record : records) {
-    if (record.name() == node && HostOf(record) != host && MayWrite(record) &&
-        !record.confirmed_down()) {
-      co_return PosixError(
-          EBUSY, absl::StrFormat("node '%1$s' may still be running on host "
-                                 "'%2$s'; if not, run covey fence lift",
-                                 node, record.hostname()));
-    }
-  }
+  CO_RETURN_IF_ERROR(CheckNoNamesake(records, node, host));
   CO_RETURN_IF_ERROR(co_await mandate_.Confirm());
   if (generation != mandate_.generation()) co_return stale;
 
@@ -171,7 +181,7 @@ Task<Status> Manager::Lift(std::string node, std::string host,
   }
   CO_RETURN_IF_ERROR(Annotate(co_await AwaitAll(std::move(attempts)),
                               "cannot lift the fence of node '" + node + "'"));
-  mandate_.SetLifted(node, true);
+  if (generation == mandate_.generation()) mandate_.SetLifted(node, true);
   co_return OkStatus();
 }
 

@@ -53,6 +53,21 @@ class FakeHost final : public Host, private SharedDisk {
   }
 };
 
+// Node a's, in slot 1.
+struct FakeRecord final : OwnRecord {
+  std::optional<uint32_t> slot() const override { return 1; }
+  void set_aims(uint64_t value) override { aims = value; }
+  Task<Status> Beat() override {
+    aims_on_disk = aims;
+    on_beat();
+    co_return OkStatus();
+  }
+
+  uint64_t aims = 0;
+  uint64_t aims_on_disk = 0;
+  std::function<void()> on_beat = [] {};
+};
+
 class ManagerTest : public ::testing::Test {
  protected:
   ManagerTest() {
@@ -79,7 +94,7 @@ class ManagerTest : public ::testing::Test {
       SetSetting(entry, "offers", offers_);
       if (cuts == "power") SetSetting(entry, "action", "reboot");
     }
-    manager_.emplace(sim_.runtime(), host_, registry, lease_, "a");
+    manager_.emplace(sim_.runtime(), host_, own_, registry, lease_, "a");
     manager_->mandate().Lead(view);
     return *manager_;
   }
@@ -90,6 +105,7 @@ class ManagerTest : public ::testing::Test {
   testing::SimRuntime sim_;
   cms::Lease lease_{sim_};
   FakeHost host_;
+  FakeRecord own_;
   std::string offers_ = "on";
   std::string calls_;
   std::string broken_;
@@ -125,6 +141,30 @@ TEST_F(ManagerTest, NorDoesOneThatIsReplacedWhileItAsksTheDevice) {
   };
   EXPECT_THAT(TryChain(), FailsSaying("a later membership"));
   EXPECT_EQ(calls_, "left action=status\nright action=status\n");
+}
+
+TEST_F(ManagerTest, ItsAimIsOnTheDiskBeforeItLooksAtTheRollAndUntilItHasShot) {
+  Lead("power");
+  host_.programs.run = [&, run = host_.programs.run](const Program& program) {
+    EXPECT_EQ(own_.aims_on_disk, AimAt(0));
+    EXPECT_EQ(own_.aims, AimAt(0));
+    return run(program);
+  };
+  EXPECT_OK(TryChain().status());
+  EXPECT_EQ(own_.aims, 0);
+  calls_.clear();
+  own_.on_beat = [&] { host_.roll = FromText<Roll>("stamp: 44"); };
+  EXPECT_THAT(TryChain(), FailsSaying("a later membership"));
+  EXPECT_EQ(calls_, "");
+}
+
+TEST_F(ManagerTest, ANodeThatWasPausedWithThisOneInItsSightsIsNotShot) {
+  Lead("power");
+  host_.record.set_aims(AimAt(1));
+  EXPECT_THAT(TryChain(), FailsSaying("about to switch this node off"));
+  EXPECT_EQ(calls_, "");
+  host_.record.set_aims(AimAt(2));
+  EXPECT_OK(TryChain().status());
 }
 
 TEST_F(ManagerTest, AnOldSlotDoesNotGetTheMemberOfThatNameSwitchedOff) {

@@ -58,6 +58,9 @@ class Mechanism {
   // Whether it acts on whichever host has a node's name. Only a leader uses it,
   // and never on the name of a member.
   virtual bool is_device() const { return false; }
+  // Whether its order takes effect even if this node has been replaced as the
+  // leader by the time that it arrives.
+  virtual bool is_blind() const { return is_device(); }
   // An error says why there is no proof yet. It is tried again. EINPROGRESS if
   // there soon will be, so that later steps are to wait.
   virtual Task<StatusOr<Proof>> Fence(const Victim& victim) = 0;

@@ -2,6 +2,7 @@
 // has models of both.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -76,6 +77,19 @@ class Host {
 
   virtual Equipment& equipment() = 0;
 };
+
+// This node's own record in its slot.
+class OwnRecord {
+ public:
+  virtual ~OwnRecord() = default;
+
+  virtual std::optional<uint32_t> slot() const = 0;
+  // As SlotRecord::aims. Others see it after the next Beat.
+  virtual void set_aims(uint64_t aims) = 0;
+  virtual Task<Status> Beat() = 0;
+};
+
+constexpr uint64_t AimAt(uint32_t slot) { return uint64_t{1} << (slot % 64); }
 
 // Whether that node may be doing file I/O, for all that its slot tells.
 inline bool MayWrite(const SlotRecord& record) {

@@ -8,6 +8,8 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
+#include "base/has.h"
+#include "base/refusal.h"
 #include "base/units.h"
 #include "fence/agent.h"
 #include "fence/chain.h"
@@ -26,15 +28,6 @@ using fence::StepOf;
 
 constexpr std::string_view kManual = fence::ManualMechanism::kKind;
 constexpr Duration kLongestTimeout = 10min;
-
-template <typename... Args>
-Status Invalid(const absl::FormatSpec<Args...>& format, const Args&... args) {
-  return PosixError(EINVAL, absl::StrFormat(format, args...));
-}
-
-bool Has(const auto& names, std::string_view name) {
-  return std::ranges::find(names, name) != names.end();
-}
 
 std::string ListOf(const auto& names) {
   return absl::StrJoin(Names(names.begin(), names.end()), ", ");

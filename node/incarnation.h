@@ -135,6 +135,7 @@ class Incarnation final : private cms::World,
 
   // In incarnation_lifting.cc.
   void NoteAcquaintances(const cms::View& view);
+  Status CheckNameIsOurs(const Records& records) const;
   Task<> SeekLifting();
   Task<Status> AskToBeLifted();
   Task<Reply> OnLiftRequest(const proto::PeerRequest::Lift& lift);

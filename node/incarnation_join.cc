@@ -103,6 +103,7 @@ Task<Status> Incarnation::TryToJoin() {
     sponsor_ = std::move(reached.peer);
     sponsor_id_ = reached.reply.self().id();
   }
+  CO_RETURN_IF_ERROR(CheckNameIsOurs(records));
   CO_RETURN_IF_ERROR(Finally(co_await manager_.Prepare()));
   co_return co_await Knock();
 }
@@ -231,6 +232,7 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
   CO_ASSIGN_OR_RETURN(const disk::Registry registry,
                       co_await lineage_.site.ReadRegistry());
   Configure(registry);
+  CO_RETURN_IF_ERROR(CheckNameIsOurs(records));
   manager_.mandate().Form(roll, timeout());
   if (fence::MayShutOut(registry, lineage_.self.name())) {
     may_be_lifted_.NotifyAll();

@@ -26,6 +26,15 @@ void Incarnation::NoteAcquaintances(const cms::View& view) {
   }
 }
 
+// A gate that restarts lets in whichever host it knows by a member's name.
+Status Incarnation::CheckNameIsOurs(const Records& records) const {
+  const std::string& name = lineage_.self.name();
+  if (!fence::MayShutOut(lineage_.registry, name)) return OkStatus();
+  const Status status = fence::CheckNoNamesake(
+      records, name, fence::HostOf(lineage_.site.identity()));
+  return status.ok() ? status : PosixError(EAGAIN, MessageOf(status));
+}
+
 // A new incarnation has none of the old one's I/O left. It asks for as long as
 // it is nascent, since a fence may be under way, and once more as a member,
 // since it can be admitted with only some of its paths open.

@@ -3,6 +3,7 @@
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
+#include "base/has.h"
 #include "fence/evidence.h"
 #include "node/incarnation.h"
 
@@ -12,10 +13,6 @@ namespace {
 using State = cms::Membership::State;
 
 constexpr Duration kTestPatience = 4min;
-
-bool Has(const std::vector<std::string>& chain, std::string_view kind) {
-  return std::ranges::find(chain, kind) != chain.end();
-}
 
 void AddCheck(proto::PeerReply& reply, std::string subject,
               std::string trouble) {

@@ -10,6 +10,7 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
+#include "base/refusal.h"
 #include "base/units.h"
 
 namespace covey::node {
@@ -32,8 +33,6 @@ constexpr auto kIgnored = std::to_array<std::string_view>(
 bool Among(std::string_view key, std::span<const std::string_view> keys) {
   return std::ranges::find(keys, key) != keys.end();
 }
-
-Status Invalid(const std::string& why) { return PosixError(EINVAL, why); }
 
 bool IsAddress(const std::string& host) {
   in6_addr ignored = {};

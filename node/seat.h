@@ -12,7 +12,7 @@ namespace covey::node {
 
 // This node's slot, and the record that it keeps there. Others see each change
 // once its call has returned.
-class Seat {
+class Seat final : public fence::OwnRecord {
  public:
   // `registry` may change, and must outlive this.
   Seat(Runtime runtime, fence::Host& host, const disk::Registry& registry,
@@ -23,7 +23,7 @@ class Seat {
   Status Find(const std::vector<disk::SlotRecord>& records);
   // A slot that has just been claimed for this node.
   Status Take(uint32_t slot);
-  std::optional<uint32_t> slot() const { return slot_; }
+  std::optional<uint32_t> slot() const override { return slot_; }
   // Until then the record on the disk is that of an earlier process.
   bool written() const { return written_; }
 
@@ -33,9 +33,10 @@ class Seat {
   // Both require that no file I/O of this node is under way.
   Task<Status> Surrender() { return Admit(0); }
   Task<Status> Leave();
-  Task<Status> Beat() { return Publish(/*durably=*/false); }
+  Task<Status> Beat() override { return Publish(/*durably=*/false); }
   Task<StatusOr<proto::Proof>> Prove();
 
+  void set_aims(uint64_t aims) override { record_.set_aims(aims); }
   const disk::SlotRecord& record() const { return record_; }
   fence::WatchdogFeeder& watchdog() { return watchdog_; }
 

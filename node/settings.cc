@@ -6,6 +6,8 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "absl/strings/str_split.h"
+#include "base/has.h"
+#include "base/refusal.h"
 #include "base/units.h"
 #include "cms/quorum.h"
 #include "node/options.h"
@@ -18,15 +20,6 @@ using Device = Registry::QuorumDevice;
 
 constexpr Duration kShortestTimeout = 500ms;
 constexpr Duration kLongestTimeout = 10min;
-
-template <typename... Args>
-Status Invalid(const absl::FormatSpec<Args...>& format, const Args&... args) {
-  return PosixError(EINVAL, absl::StrFormat(format, args...));
-}
-
-bool Has(const Names& names, std::string_view name) {
-  return std::ranges::find(names, name) != names.end();
-}
 
 bool HasDisk(const Device& device, const std::string& uuid) {
   return std::ranges::count(device.disks(), uuid, &Registry::Disk::uuid) > 0;

@@ -12,6 +12,7 @@ foreach(test ${tests})
   covey_test(cluster_${name} SOURCES ${test} LINKS covey_harness covey_disk
     LABEL cluster TIMEOUT 3600)
 endforeach()
+target_link_libraries(cluster_gate_test PRIVATE covey_fence)
 target_link_libraries(cluster_natalie_test PRIVATE PkgConfig::nfs)
 set_source_files_properties(harness/fenced_cluster.cc PROPERTIES
   COMPILE_DEFINITIONS COVEY_SOURCE_DIR="${PROJECT_SOURCE_DIR}")

@@ -5,6 +5,7 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_cat.h"
+#include "base/log.h"
 #include "tests/cluster/harness/fenced_cluster.h"
 #include "tests/cluster/harness/watchdog_stand_in.h"
 
@@ -12,6 +13,7 @@ namespace covey::testing {
 namespace {
 
 using ::testing::AllOf;
+using ::testing::ContainsRegex;
 using ::testing::HasSubstr;
 using ::testing::Not;
 
@@ -96,7 +98,11 @@ class PowerTest : public FenceTest {
 
 TEST_F(PowerTest, IpmiSwitchesAStoppedServerOffAndItsPasswordStaysHidden) {
   WriteFile(Scratch("password"), "# The BMC's.\r\npassword=secret\r\n");
-  Add("agent", "a", Ipmi("623"));
+  Argv watched = Ipmi("623");
+  watched[0] = "agent=" + WriteScript("fence_ipmilan", R"sh(
+    cat /proc/$$/cmdline /proc/$$/environ /proc/$PPID/cmdline >>"$0.seen"
+    exec /usr/sbin/fence_ipmilan "$@")sh");
+  Add("agent", "a", watched);
   const Outcome half = Covey("admin", {"fence", "test", disk_});
   EXPECT_THAT(half.out, HasSubstr("node 'b': only the manual mechanism"));
   EXPECT_TRUE(Exits(1, half));
@@ -115,6 +121,8 @@ TEST_F(PowerTest, IpmiSwitchesAStoppedServerOffAndItsPasswordStaysHidden) {
                             Admin({"status", disk_, "--json"}) + LogOf("b");
   EXPECT_THAT(shown,
               AllOf(HasSubstr("password=(hidden)"), Not(HasSubstr("secret"))));
+  EXPECT_THAT(Printable(ReadIfThere("fence_ipmilan.seen")),
+              AllOf(HasSubstr("node=b"), Not(ContainsRegex("[^-]secret"))));
   Crash({"b"});
   EXPECT_TRUE(EndsClean());
   EXPECT_THAT(Admin({"fence", "show", disk_}), Not(HasSubstr("secret")));
@@ -236,6 +244,9 @@ TEST_F(FenceTest, TheExampleScriptFencesAndAnAdministratorLifts) {
   EXPECT_FALSE(IsLinkUp("a"));
   Crash({"a"});
   EXPECT_THAT(WarningsOn("b"), HasSubstr("covey fence lift"));
+  EXPECT_THAT(
+      ExecuteApart(network_.On("admin", MountCommand("a", "", "twin"))).err,
+      HasSubstr("node 'a' may still be running on host 'a'"));
   EXPECT_TRUE(Exits(1, Covey("admin", {"fence", "lift", disk_, "b"})));
   Admin({"fence", "lift", disk_, "a"});
   EXPECT_TRUE(HasPattern(Boot("a") / "contested", 3, kMiB));

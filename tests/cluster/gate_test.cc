@@ -3,16 +3,20 @@
 #include <csignal>
 #include <nlohmann/json.hpp>
 
+#include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "disk/disk.h"
+#include "fence/gate_client.h"
 #include "tests/cluster/harness/fenced_cluster.h"
 #include "tests/cluster/harness/workload.h"
+#include "tests/support/freezer.h"
 
 namespace covey::testing {
 namespace {
 
 using ::testing::HasSubstr;
+using ::testing::Not;
 
 constexpr uint16_t kPort = 7411;
 constexpr char kCookie[] = "the cookie of the test cluster";
@@ -21,11 +25,18 @@ std::string PlaceOf(uint16_t port) {
   return absl::StrCat(Network::kBridgeAddress, ":", port);
 }
 
+Task<StatusOr<grits::Order>> Confirm(grits::Order order) { co_return order; }
+
+bool HasLanded(const Path& image) {
+  return ReadFile(image).starts_with(Pattern(1, 0, kBlockBytes).view());
+}
+
 class GateTest : public FencedClusterTest {
  protected:
   // Another cluster comes first, so that the gate has to tell them apart.
   static Path WriteConfig(const std::string& resource, const std::string& boot,
-                          uint16_t port = kPort) {
+                          uint16_t port = kPort,
+                          const char* address_of_a = "198.51.100.1") {
     std::string text = absl::StrFormat(
         "listen = '%s'\nstate = '%s'\n"
         "[[cluster]]\nname = 'other'\ncookie = 'the cookie of another "
@@ -33,11 +44,12 @@ class GateTest : public FencedClusterTest {
         "[[cluster]]\nname = 'test%d'\ncookie = '%s'\nboot = '%s'\n%s\n",
         PlaceOf(port), Scratch(absl::StrCat("state", port)).string(), port,
         kCookie, boot, resource);
-    for (const auto& [node, number] : {std::pair("a", 1), {"b", 2}}) {
+    for (const auto& [node, address] :
+         {std::pair("a", address_of_a), {"b", "198.51.100.2"}}) {
       absl::StrAppendFormat(&text,
                             "[[cluster.node]]\nname = '%s'\ninitiator = '%s'\n"
-                            "address = '198.51.100.%d'\n",
-                            node, InitiatorOf(node), number);
+                            "address = '%s'\n",
+                            node, InitiatorOf(node), address);
     }
     Path path = Scratch(absl::StrCat("gate", port, ".toml"));
     WriteFile(path, text);
@@ -47,15 +59,14 @@ class GateTest : public FencedClusterTest {
     return "[[cluster.tgt]]\ntarget = 1\nsocket = '" +
            target_->control_socket() + "'";
   }
-  // tgt lists a connection until its writes have landed.
   std::string Filtering() const {
     return absl::StrFormat(
         R"([[cluster.nftables]]
         ports = [3260]
         others = ["198.51.100.3"]
-        drain = ["sh", "-c", """while TGT_IPC_SOCKET=%s tgtadm -m conn -o show -t 1 | \
-                 grep -qwF $0; do sleep 0.05; done"""])",
-        target_->control_socket());
+        drain = ["env", "TGT_IPC_SOCKET=%s", "%s", "1"])",
+        target_->control_socket(),
+        SourcePath("examples/drain-tgt.sh").string());
   }
 
   static ProcessHandle StartGate(const Path& config, bool open,
@@ -153,6 +164,92 @@ TEST_F(GateTest, AFilterShutsAStoppedNodeOutWhenTheGateBeforeItHangs) {
   ExpectReturn();
   EXPECT_TRUE(EndsClean());
 }
+
+TEST_F(GateTest, AllGatesOfAStepAreSetAtOnceAndAllMustAnswer) {
+  FormatUnfenced(/*masked=*/true);
+  const ProcessHandle slow =
+      StartGate(WriteConfig("[[cluster.nftables]]\nports = [9]\nsettle = '1ms'",
+                            "none", kPort + 1),
+                /*open=*/true, kPort + 1);
+  const Path config = WriteConfig(Masking(), "none");
+  const ProcessHandle gate = StartGate(config, /*open=*/true);
+  ASSERT_TRUE(Exits(0, TryToAddGate(kCookie, kPort + 1, {"timeout=300s"})));
+  ASSERT_TRUE(Exits(0, TryToAddGate(kCookie)));
+  BootInTurn({"a", "b"});
+  slow.Signal(SIGSTOP);
+  Signal("a", SIGSTOP);
+  Await("the second gate", [&] { return AccessAt(config) == "none write"; });
+  EXPECT_THAT(LogOf("b"), Not(HasSubstr("node a cannot write")));
+  slow.Signal(SIGCONT);
+  AwaitMembers({"b"});
+  Signal("a", SIGCONT);
+  AwaitMembers({"a", "b"});
+  EXPECT_TRUE(EndsClean());
+}
+
+// No cluster: the test is both the leader and a node with a write in flight.
+class QueuedWriteTest : public GateTest,
+                        public ::testing::WithParamInterface<bool> {};
+
+TEST_P(QueuedWriteTest, SetReturnsOnlyOnceItHasLandedAndNeedsTheCookie) {
+  const bool masked = GetParam();
+  AddFabric();
+  const FreezableImage image(16 * kMiB);
+  IscsiTarget::Options options = {.images = {image.path()},
+                                  .address = kTargetAddress};
+  if (masked) options.initiators = {InitiatorOf("admin")};
+  target_.emplace(options);
+  const absl::Cleanup stop = [&] { target_.reset(); };
+  const Path config = WriteConfig(masked ? Masking() : Filtering(), "none",
+                                  kPort, /*address_of_a=*/kTargetAddress);
+  const ProcessHandle gate = StartGate(config, /*open=*/true);
+  EventLoop loop;
+  StatusOr<std::unique_ptr<disk::Disk>> victim;
+  Await("access", [&] {
+    victim =
+        disk::OpenDisk(loop, target_->url(), {.initiator = InitiatorOf("a")});
+    return victim.ok();
+  });
+
+  const auto equipment = fence::NewRealEquipment(loop);
+  grits::Request deny;
+  deny.mutable_set()->set_generation(1);
+  deny.mutable_set()->add_deny("a");
+  const auto confirm = [&](const grits::SetMe&) { return Confirm(deny.set()); };
+  fence::GateClient stranger(loop, *equipment, PlaceOf(kPort),
+                             "not the cookie of anybody");
+  EXPECT_FALSE(loop.RunUntilDone(stranger.Call(deny, confirm)).ok());
+  fence::GateClient neighbour(loop, *equipment, PlaceOf(kPort),
+                              "the cookie of another cluster");
+  EXPECT_TRUE(loop.RunUntilDone(neighbour.Call(deny, confirm)).ok());
+  EXPECT_EQ(AccessAt(config), "write write");
+
+  image.Freeze();
+  const absl::Cleanup thaw = [&] { image.Thaw(); };
+  const Future<Status> late = (*victim)->Write(0, {Pattern(1, 0, kBlockBytes)});
+  // The target takes one login's commands in order.
+  ASSERT_TRUE(loop.RunUntilDone((*victim)->reservations()->Read()).ok());
+  fence::GateClient leader(loop, *equipment, PlaceOf(kPort), kCookie);
+  Scope scope(loop);
+  auto set = Start(scope, leader.Call(deny, confirm));
+  const auto pending = [&] {
+    loop.RunUntilDone(Sleep(loop, 10ms));
+    return !set.await_ready();
+  };
+  Await("the denial", [&] {
+    return !pending() || ReadFile("run/server-7411.log").find("denies a") !=
+                             std::string::npos;
+  });
+  EXPECT_TRUE(Throughout(1s, pending))
+      << target_->Admin({"--mode=conn", "--op=show", "--tid=1"});
+  EXPECT_FALSE(HasLanded(image.path()));
+  image.Thaw();
+  Await("the outcome", std::not_fn(pending));
+  EXPECT_TRUE(HasLanded(image.path()));
+  EXPECT_TRUE(set.await_resume().ok());
+}
+
+INSTANTIATE_TEST_SUITE_P(Masked, QueuedWriteTest, ::testing::Bool());
 
 TEST_F(GateTest, AClusterFormsBehindAReadOnlyGateThatIsItsQuorumDevice) {
   FormatUnfenced(/*masked=*/true);

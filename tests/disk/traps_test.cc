@@ -1,7 +1,7 @@
 // The ways in which an iSCSI target could corrupt or hang a cluster.
 #include "absl/cleanup/cleanup.h"
-#include "tests/disk/freezer.h"
 #include "tests/disk/san_fixture.h"
+#include "tests/support/freezer.h"
 
 namespace covey::testing {
 namespace {

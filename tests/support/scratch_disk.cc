@@ -41,11 +41,10 @@ void ScratchImage::Poke(uint64_t offset_bytes, std::string_view bytes) const {
                      static_cast<off_t>(offset_bytes)) == std::ssize(bytes));
 }
 
-LoopDevice::LoopDevice(int file_fd, uint32_t sector_bytes) {
+LoopDevice::LoopDevice(const std::string& image, uint32_t sector_bytes) {
   const UniqueFd control(open("/dev/loop-control", O_RDWR | O_CLOEXEC));
   // A description of its own, so that the device shares nothing with the test.
-  const UniqueFd file(open(("/proc/self/fd/" + std::to_string(file_fd)).c_str(),
-                           O_RDWR | O_CLOEXEC));
+  const UniqueFd file(open(image.c_str(), O_RDWR | O_CLOEXEC));
   loop_config config = {};
   config.fd = file.get();
   config.block_size = sector_bytes;

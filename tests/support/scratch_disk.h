@@ -30,7 +30,9 @@ class ScratchImage {
 // The kernel detaches it at the last close, even if the test is killed.
 class LoopDevice {
  public:
-  LoopDevice(int file_fd, uint32_t sector_bytes);
+  explicit LoopDevice(const std::string& image, uint32_t sector_bytes = 512);
+  LoopDevice(int file_fd, uint32_t sector_bytes)
+      : LoopDevice("/proc/self/fd/" + std::to_string(file_fd), sector_bytes) {}
 
   const std::string& path() const { return path_; }
   // Adds partition 1, whatever the disk's table says, and returns its path.

@@ -35,12 +35,16 @@ void KillAndWait(const ProcessHandle& process) {
     throw std::runtime_error("a server does not end");
 }
 
-void FencedClusterTest::FormatUnfenced(bool masked) {
+void FencedClusterTest::AddFabric() {
   MustExecuteApart(
       {"ip", "-batch", "-"},
       absl::StrFormat("link add fabric address 02:00:00:00:01:fe up "
                       "type bridge\naddress add %s/24 dev fabric\n",
                       kTargetAddress));
+}
+
+void FencedClusterTest::FormatUnfenced(bool masked) {
+  AddFabric();
   int number = 0;
   for (const std::string host : {"a", "b", "admin"}) {
     network_.AddHost(host);

@@ -23,6 +23,7 @@ class FencedClusterTest : public SanClusterTest {
     return "iqn.2026-01.invalid.covey:" + host;
   }
 
+  static void AddFabric();
   // Nothing but `manual` is left in the chain. If `masked`, only the host
   // "admin" may log in to the target.
   void FormatUnfenced(bool masked = false);

@@ -1,6 +1,5 @@
 #include "tests/cluster/harness/files.h"
 
-#include <linux/loop.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/statvfs.h>
@@ -13,7 +12,6 @@ namespace {
 
 constexpr uint64_t kChunkBytes = kMiB;
 // Another process may take a free loop device before we do.
-constexpr int kMaxLoopAttempts = 100;
 
 void CheckWritten(ssize_t written, size_t wanted, const Path& path) {
   if (std::cmp_not_equal(ThrowIfNegative(written, "write", path), wanted)) {
@@ -143,22 +141,6 @@ File WritePattern(const Path& path, uint64_t seed, uint64_t size) {
 ::testing::AssertionResult HasPattern(const Path& path, uint64_t seed,
                                       uint64_t size) {
   return HasPattern(File(path, O_RDONLY), seed, size) << " (" << path << ")";
-}
-
-LoopDevice::LoopDevice(const Path& image, uint32_t sector_bytes) {
-  const File control("/dev/loop-control", O_RDWR);
-  const File backing(image, O_RDWR);
-  const loop_config config = {.fd = static_cast<uint32_t>(backing.fd()),
-                              .block_size = sector_bytes,
-                              .info = {.lo_flags = LO_FLAGS_AUTOCLEAR}};
-  int result = -1;
-  for (int i = 0; i < kMaxLoopAttempts && result < 0; ++i) {
-    const int number = MUST(ioctl(control.fd(), LOOP_CTL_GET_FREE));
-    path_ = "/dev/loop" + std::to_string(number);
-    fd_ = UniqueFd(MUST(open(path_.c_str(), O_RDWR | O_CLOEXEC)));
-    result = ioctl(fd_.get(), LOOP_CONFIGURE, &config);
-  }
-  ThrowIfNegative(result, "attach a loop device to", image);
 }
 
 }  // namespace covey::testing

@@ -15,6 +15,7 @@
 
 #include "base/buffer.h"
 #include "base/unique_fd.h"
+#include "tests/support/scratch_disk.h"
 
 namespace covey::testing {
 
@@ -88,17 +89,5 @@ File WritePattern(const Path& path, uint64_t seed, uint64_t size);
                                       uint64_t size);
 ::testing::AssertionResult HasPattern(const Path& path, uint64_t seed,
                                       uint64_t size);
-
-// A loop device, which goes away when this and its last user have.
-class LoopDevice {
- public:
-  explicit LoopDevice(const Path& image, uint32_t sector_bytes = 512);
-
-  const Path& path() const { return path_; }
-
- private:
-  Path path_;
-  UniqueFd fd_;
-};
 
 }  // namespace covey::testing

@@ -1,4 +1,4 @@
-#include "tests/disk/freezer.h"
+#include "tests/support/freezer.h"
 
 #include <fcntl.h>
 #include <gtest/gtest.h>
