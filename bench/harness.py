@@ -30,8 +30,8 @@ def run(*argv: str | Path) -> str:
     return subprocess.run(argv, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def status(target: str | Path) -> Any:
-    return json.loads(run(COVEY, "status", target, "--json"))
+def status(target: str | Path, program: Path = COVEY) -> Any:
+    return json.loads(run(program, "status", target, "--json"))
 
 
 def wait_for(condition: Callable[[], bool], what: str) -> None:
@@ -99,7 +99,8 @@ class Cluster:
     As a context manager, it kills whichever are still mounted at the end.
     """
 
-    def __init__(self, disk: str, *mount_options: str) -> None:
+    def __init__(self, disk: str, *mount_options: str, program: Path = COVEY) -> None:
+        self._program = program
         self._disk = disk
         self._mount_options = mount_options
         self._pidfds: dict[str, int] = {}
@@ -122,9 +123,10 @@ class Cluster:
         mount.mkdir(exist_ok=True)
         options = ",".join([f"node={node}", *self._mount_options])
         start = time.monotonic()
-        run(COVEY, "mount", self._disk, mount, "-o", options)
+        run(self._program, "mount", self._disk, mount, "-o", options)
         self.mount_s = time.monotonic() - start
-        pid = next(member["pid"] for member in status(mount)["nodes"] if member["name"] == node)
+        nodes = status(mount, self._program)["nodes"]
+        pid = next(member["pid"] for member in nodes if member["name"] == node)
         self._pidfds[node] = os.pidfd_open(pid)
         self.pids[node] = pid
         return mount

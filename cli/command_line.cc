@@ -19,6 +19,7 @@ constexpr char kOptionsHelp[] = R"(Options for -o, separated by commas:
   node=NAME               this node's name (default: the host's)
   listen=ADDRESS[:PORT]   where other nodes reach it
   client_only             never be the metadata server
+  degraded                start although a leg of a mirror is missing
   disk=DISK               where to look for another disk of the cluster
   initiator=IQN           the name to log in to iSCSI targets with
   version=TAG:LOWEST:HIGHEST   declare a version tag, to rehearse an upgrade
@@ -90,14 +91,69 @@ class CommandLine {
     DefineFence(AddGroup("fence", "Deal with failed nodes"));
     DefineArbiter(*app_.add_subcommand("arbiter"));
     DefineGate(*app_.add_subcommand("gate"));
-    CLI::App& disk = AddGroup("disk", "Look at a cluster's disks");
-    AddJson(Add(disk, "list", "List the disks", ListDisks));
-    AddJson(Add(disk, "keys", "List the keys that nodes have on each disk",
+    DefineDisk(AddGroup("disk", "Look at a cluster's disks, and change them"));
+    DefineVolume(
+        AddGroup("volume", "Look at volumes, and change their mirrors"));
+    CLI::App& grow = Add(app_, "grow", "Enlarge a filesystem", Grow);
+    AddDisks(grow, "With none, it takes what its own disks have grown by");
+    AddLayout(grow);
+    AddFilesystem(grow);
+  }
+
+  void DefineDisk(CLI::App& group) {
+    AddJson(Add(group, "list", "List the disks, as each node sees them",
+                ListDisks));
+    AddJson(Add(group, "keys", "List the keys that nodes have on each disk",
                 ListKeys));
+    CLI::App& add =
+        Add(group, "add",
+            "Add blank disks as free space, or a clone as a filesystem",
+            cli::AddDisks);
+    AddDisks(add, "For a clone, every disk of it")->required();
+    add.add_option("--name", arguments_.clone_name,
+                   "For the clone's filesystem");
+    AddFilesystem(add);
+    CLI::App& replace = Add(group, "replace",
+                            "Copy a disk to another, and drop it", RetireDisk);
+    replace.add_option("OLD", arguments_.old_disk, "Its path or its UUID")
+        ->required();
+    replace.add_option("NEW", arguments_.disks)->required()->expected(1);
+    replace.add_flag("--force", arguments_.force, "Destroy what NEW holds");
+    Add(group, "remove", "Move a disk's data to the others, and drop it",
+        RetireDisk)
+        .add_option("DISK", arguments_.old_disk, "Its path or its UUID")
+        ->required();
+    CLI::App& resignature = *group.add_subcommand(
+        "resignature",
+        "Give idle disks new identifiers; a clone becomes a cluster");
+    resignature
+        .add_option("DISK", arguments_.disks, "For a clone, every disk of it")
+        ->required();
+    resignature.callback(
+        [this] { command_ = [this] { return Resignature(arguments_); }; });
+  }
+
+  void DefineVolume(CLI::App& group) {
+    CLI::App& show = Add(
+        group, "show", "Show the layouts, and how mirrors stand", ShowVolumes);
+    AddJson(show);
+    CLI::App& scrub =
+        Add(group, "scrub", "Compare the legs of the mirrors", Scrub);
+    scrub.add_flag("--repair", arguments_.repair,
+                   "Copy the first leg over what differs");
+    AddJson(scrub);
+    CLI::App& attach = Add(group, "attach", "Add a mirror leg", AttachLeg);
+    AddDisks(attach, "The disks of the leg")->required();
+    AddLayout(attach);
+    CLI::App& detach = Add(group, "detach", "Drop a mirror leg", DetachLeg);
+    detach.add_option("DISK", arguments_.disks, "Any disk of it")
+        ->required()
+        ->expected(1);
+    for (CLI::App* app : {&show, &scrub, &attach, &detach}) AddFilesystem(*app);
   }
 
   void DefineConfig(CLI::App& group) {
-    constexpr char kKeys[] = "heartbeat_timeout or servers";
+    constexpr char kKeys[] = "heartbeat_timeout, servers or revive_rate";
     CLI::App& get = Add(group, "get", "Show one setting, or all", GetConfig);
     get.add_option("KEY", arguments_.key, kKeys);
     AddFilesystem(get);
@@ -105,7 +161,7 @@ class CommandLine {
     CLI::App& set = Add(group, "set", "Change a setting", SetConfig);
     set.add_option("KEY", arguments_.key, kKeys)->required();
     set.add_option("VALUE", arguments_.value,
-                   "As 5s, or as a,b ('' for any node)")
+                   "As 5s, as a,b ('' for any node), or as 100M")
         ->required();
     AddFilesystem(set);
   }
@@ -235,8 +291,13 @@ class CommandLine {
   }
 
   void DefineMkfs(CLI::App& app) {
-    Define(app, "Make a filesystem, and a new cluster unless one is named",
-           "DISK", [this] { return Mkfs(arguments_); });
+    app.description("Make a filesystem, and a new cluster unless one is named");
+    app.callback([this] { command_ = [this] { return Mkfs(arguments_); }; });
+    AddDisks(app, "One or more")->required();
+    AddLayout(app);
+    app.add_option("--stripe-unit", arguments_.stripe_unit,
+                   "What a stripe puts on each disk in turn")
+        ->capture_default_str();
     app.add_option("--name", arguments_.name,
                    "Of the filesystem, and of a new cluster")
         ->capture_default_str();
@@ -247,7 +308,6 @@ class CommandLine {
         });
     app.add_option("--reserve", arguments_.reserve, "Space to leave unassigned")
         ->capture_default_str();
-    app.add_flag("--force", arguments_.force, "Destroy what the disk holds");
     AddJson(app);
   }
 
@@ -282,6 +342,7 @@ class CommandLine {
   void DefineStatus(CLI::App& app) {
     Define(app, "Show the cluster of a mount point or a disk", "TARGET",
            [this] { return ShowStatus(arguments_); });
+    AddOtherDisks(app);
     app.add_flag("--watch", arguments_.watch, "Again every second");
     AddFilesystem(app);
     AddJson(app);
@@ -297,6 +358,7 @@ class CommandLine {
     Define(app, "Check a filesystem that nobody has mounted", "DISK", [this] {
       return Fsck(arguments_) <= kFsckMended ? kSuccess : kFailure;
     });
+    AddOtherDisks(app);
     app.add_flag("--repair", arguments_.repair, "Mend what it finds");
     AddFilesystem(app);
     AddJson(app);
@@ -326,6 +388,7 @@ class CommandLine {
     CLI::App& app = *parent.add_subcommand(name);
     Define(app, description, "TARGET",
            [this, command] { return command(arguments_); });
+    AddOtherDisks(app);
     return app;
   }
   CLI::Option* AddNode(CLI::App& app) {
@@ -340,6 +403,19 @@ class CommandLine {
   void AddOptions(CLI::App& app) {
     app.add_option("-o", options_, "See below")->allow_extra_args(false);
     app.footer(kOptionsHelp);
+  }
+  CLI::Option* AddDisks(CLI::App& app, const char* description) {
+    app.add_flag("--force", arguments_.force, "Destroy what the disks hold");
+    return app.add_option("DISK", arguments_.disks, description);
+  }
+  void AddLayout(CLI::App& app) {
+    app.add_option("--layout", arguments_.layout,
+                   "Of the disks by their numbers, as mirror(1,stripe(2,3))");
+  }
+  void AddOtherDisks(CLI::App& app) {
+    app.add_option("--disk", arguments_.other_disks,
+                   "Where to look for another disk of the cluster")
+        ->allow_extra_args(false);
   }
   void AddFilesystem(CLI::App& app) {
     app.add_option("--fs", arguments_.filesystem, "The filesystem");

@@ -21,6 +21,12 @@ struct Arguments {
   std::string filesystem;
   std::string reserve = "5%";
   std::string cluster;
+  std::string layout;
+  std::string stripe_unit = "256k";
+  std::string clone_name;
+  std::string old_disk;
+  std::vector<std::string> disks;
+  std::vector<std::string> other_disks;  // Where else to look.
   std::string key;
   std::string value;
   std::string nodes;  // With commas between them.
@@ -88,5 +94,15 @@ int RunGate(const Arguments& arguments);
 
 int ListDisks(const Arguments& arguments);
 int ListKeys(const Arguments& arguments);
+int AddDisks(const Arguments& arguments);
+int Resignature(const Arguments& arguments);
+
+int ShowVolumes(const Arguments& arguments);
+int Grow(const Arguments& arguments);
+int AttachLeg(const Arguments& arguments);
+int DetachLeg(const Arguments& arguments);
+// Replaces it, or with no new disk removes it.
+int RetireDisk(const Arguments& arguments);
+int Scrub(const Arguments& arguments);
 
 }  // namespace covey::cli

@@ -3,22 +3,25 @@
 #include <map>
 
 #include "absl/strings/str_join.h"
+#include "base/refusal.h"
 #include "base/units.h"
 #include "cli/report.h"
 #include "node/configure.h"
 #include "node/orders.h"
+#include "volume/master.h"
 
 namespace covey::cli {
 namespace {
 
+using node::kReviveRateKey;
 using node::kServersKey;
 using node::kTimeoutKey;
 
 int FailOnKey(const std::string& key) {
   return Fail(
-      PosixError(EINVAL,
-                 absl::StrFormat("there is no setting '%s'; choose %s or %s",
-                                 key, kTimeoutKey, kServersKey)),
+      PosixError(EINVAL, absl::StrFormat(
+                             "there is no setting '%s'; choose %s, %s or %s",
+                             key, kTimeoutKey, kServersKey, kReviveRateKey)),
       kWrongUsage);
 }
 
@@ -26,9 +29,14 @@ Status ShowSettings(const Arguments& arguments, node::Remote& remote) {
   ASSIGN_OR_RETURN(node::RealSite * site, remote.Disks());
   const disk::Registry& registry = site->registry();
   std::map<std::string, std::string> values;
-  if (arguments.key != kServersKey)
+  const auto wanted = [&](const char* key) {
+    return arguments.key.empty() || arguments.key == key;
+  };
+  if (wanted(kTimeoutKey))
     values[kTimeoutKey] = FormatTime(cms::TimeoutOf(registry));
-  if (arguments.key != kTimeoutKey) {
+  if (wanted(kReviveRateKey))
+    values[kReviveRateKey] = FormatSize(volume::ReviveRateOf(registry));
+  if (wanted(kServersKey)) {
     ASSIGN_OR_RETURN(
         const auto filesystem,
         node::ChooseFilesystem(remote, registry, arguments.filesystem));
@@ -56,6 +64,22 @@ int SetTimeout(const Arguments& arguments) {
   });
 }
 
+int SetReviveRate(const Arguments& arguments) {
+  const StatusOr<uint64_t> rate = ParseSize(arguments.value);
+  if (!rate.ok()) return Fail(rate.status(), kWrongUsage);
+  if (*rate < kMiB) {
+    return Fail(Invalid("%s is in bytes a second, and must be at least 1M",
+                        kReviveRateKey),
+                kWrongUsage);
+  }
+  return WithCluster(arguments, [&](node::Remote& remote) {
+    return node::Configure(remote, [&](node::Configuration& next) {
+      next.registry.set_revive_bytes_per_second(*rate);
+      return OkStatus();
+    });
+  });
+}
+
 int SetServers(const Arguments& arguments) {
   const StatusOr<node::Names> servers = node::ParseNodeNames(arguments.value);
   if (!servers.ok()) return Fail(servers.status(), kWrongUsage);
@@ -74,7 +98,8 @@ int SetServers(const Arguments& arguments) {
 
 int GetConfig(const Arguments& arguments) {
   const std::string& key = arguments.key;
-  if (!key.empty() && key != kTimeoutKey && key != kServersKey)
+  if (!key.empty() && key != kTimeoutKey && key != kServersKey &&
+      key != kReviveRateKey)
     return FailOnKey(key);
   return WithCluster(arguments, [&](node::Remote& remote) {
     return ShowSettings(arguments, remote);
@@ -84,6 +109,7 @@ int GetConfig(const Arguments& arguments) {
 int SetConfig(const Arguments& arguments) {
   if (arguments.key == kTimeoutKey) return SetTimeout(arguments);
   if (arguments.key == kServersKey) return SetServers(arguments);
+  if (arguments.key == kReviveRateKey) return SetReviveRate(arguments);
   return FailOnKey(arguments.key);
 }
 

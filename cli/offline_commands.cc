@@ -3,11 +3,11 @@
 #include "base/log.h"
 #include "base/units.h"
 #include "cli/report.h"
-#include "disk/registry.h"
 #include "node/configure.h"
+#include "node/configure_volumes.h"
 #include "offline/with_store.h"
 #include "rpc/authority.h"
-#include "volume/open_volume.h"
+#include "volume/edits.h"
 
 namespace covey::cli {
 namespace {
@@ -16,10 +16,15 @@ constexpr int kFsckDamaged = 4;
 constexpr int kFsckCannotRun = 8;
 
 StatusOr<offline::MkfsOptions> OptionsFrom(const Arguments& arguments) {
-  offline::MkfsOptions options = {.path = arguments.target,
+  offline::MkfsOptions options = {.paths = arguments.disks,
                                   .name = arguments.name,
+                                  .layout = arguments.layout,
                                   .force = arguments.force};
   RETURN_IF_ERROR(offline::CheckName(options.name));
+  ASSIGN_OR_RETURN(options.stripe_unit_bytes, ParseSize(arguments.stripe_unit));
+  RETURN_IF_ERROR(volume::ParseShape(options.layout, options.paths,
+                                     options.stripe_unit_bytes)
+                      .status());
   if (arguments.reserve.ends_with('%')) {
     ASSIGN_OR_RETURN(const double share, ParsePercent(arguments.reserve));
     options.reserve = offline::Percent{share};
@@ -42,9 +47,9 @@ StatusOr<offline::MkfsResult> MakeCluster(offline::MkfsOptions options) {
   options.authority_key_pem = authority.private_key_pem;
   EventLoop loop;
   SetFormatter(loop, options);
-  if (options.force) {
-    RETURN_IF_ERROR(
-        loop.RunUntilDone(node::CheckClusterIsIdle(loop, {options.path})));
+  for (const std::string& path : options.paths) {
+    if (!options.force) break;
+    RETURN_IF_ERROR(loop.RunUntilDone(node::CheckClusterIsIdle(loop, {path})));
   }
   return loop.RunUntilDone(offline::Mkfs(loop, options));
 }
@@ -53,7 +58,10 @@ StatusOr<offline::MkfsResult> AddToCluster(const std::string& target,
                                            offline::MkfsOptions options) {
   ASSIGN_OR_RETURN(const auto remote, node::Remote::Open(target));
   SetFormatter(remote->loop(), options);
-  return node::AddFilesystemDisk(*remote, options);
+  ASSIGN_OR_RETURN(offline::MkfsResult made,
+                   node::AddNewDisks(*remote, options));
+  RETURN_IF_ERROR(node::AwaitNewDisks(*remote).status());
+  return made;
 }
 
 // Adds a line to `damage` for each fault in what lies outside the slices.
@@ -65,11 +73,7 @@ Task<Status> CheckDisk(Runtime runtime, node::RealSite& site,
   damage.insert(damage.end(), ballots.begin(), ballots.end());
   for (std::string& line : disk.Damage()) damage.push_back(std::move(line));
   if (!repair) co_return OkStatus();
-  if (&disk != &site.first_disk() &&
-      std::exchange(disk.registry_copy_damaged, false)) {
-    CO_RETURN_IF_ERROR(
-        co_await disk::CopyRegistry(*disk.area, disk.label, site.registry()));
-  }
+  disk.registry = site.registry();
   co_return co_await disk.Repair();
 }
 
@@ -79,7 +83,7 @@ Task<StatusOr<offline::FsckReport>> Check(EventLoop& loop,
   const bool repair = arguments.repair;
   CO_ASSIGN_OR_RETURN(const std::unique_ptr<node::RealSite> site,
                       co_await node::RealSite::Open(
-                          loop, {arguments.target},
+                          loop, {arguments.target, arguments.other_disks},
                           repair ? Access::kExclusive : Access::kCheck));
   const auto named = site->NamedFilesystems();
   const bool implied = arguments.filesystem.empty() && named.size() == 1;
@@ -87,19 +91,37 @@ Task<StatusOr<offline::FsckReport>> Check(EventLoop& loop,
       const auto filesystem,
       volume::FindFilesystem(site->registry(),
                              implied ? named[0].name() : arguments.filesystem));
+  CO_ASSIGN_OR_RETURN(const auto volume,
+                      co_await site->OpenVolume(filesystem.volume_id()));
   std::vector<std::string> damage;
-  CO_RETURN_IF_ERROR(co_await CheckDisk(loop.runtime(), *site,
-                                        site->first_disk(), repair, damage));
-  if (&site->named_disk() != &site->first_disk()) {
-    CO_RETURN_IF_ERROR(co_await CheckDisk(loop.runtime(), *site,
-                                          site->named_disk(), repair, damage));
+  for (offline::OpenedDisk* disk : site->OpenDisks()) {
+    CO_RETURN_IF_ERROR(
+        co_await CheckDisk(loop.runtime(), *site, *disk, repair, damage));
   }
 
+  // A repair that is cut short leaves no dirty regions, so all legs are due for
+  // a comparison while it lasts.
+  disk::Registry registry = site->registry();
+  const auto listed = [&] {
+    return volume::FindId(*registry.mutable_volumes(), filesystem.volume_id());
+  };
+  const disk::Registry::Volume before = *listed();
+  const bool guarded = repair && volume::HasMirror(before.layout());
+  if (guarded) {
+    volume::StartCheck(*listed(), disk::Registry::Volume::MEND);
+    CO_ASSIGN_OR_RETURN(registry,
+                        co_await site->home().WriteRegistry(registry));
+  }
   CO_ASSIGN_OR_RETURN(
-      volume::Volume * volume,
-      co_await site->OpenVolume(site->registry(), filesystem.id()));
-  CO_ASSIGN_OR_RETURN(offline::FsckReport report,
-                      co_await offline::CheckVolume(loop, *volume, repair));
+      offline::FsckReport report,
+      co_await offline::CheckVolume(
+          loop, *volume, repair,
+          {before.earlier_bytes().begin(), before.earlier_bytes().end()}));
+  if (guarded) {
+    *listed() = before;
+    CO_RETURN_IF_ERROR(
+        (co_await site->home().WriteRegistry(registry)).status());
+  }
   if (report.problems.empty()) report.mended = repair && !damage.empty();
   for (std::string& line : damage) {
     report.problems.push_back({"damaged-copy", std::move(line)});
@@ -153,12 +175,15 @@ int Mkfs(const Arguments& arguments) {
 
   if (arguments.json) {
     Print({{"name", options->name},
-           {"cluster_uuid", made->label.cluster_uuid()},
+           {"cluster_uuid", made->registry.cluster_uuid()},
            {"size_bytes", made->volume_bytes}});
   } else {
+    std::vector<std::string> names;
+    for (const std::string& path : options->paths)
+      names.push_back(disk::WithoutSecret(path));
     std::cout << absl::StrFormat("Made filesystem '%s' of %s on %s.\n",
                                  options->name, FormatSize(made->volume_bytes),
-                                 Printable(disk::WithoutSecret(options->path)));
+                                 Printable(ListOf(names, "")));
   }
   return kSuccess;
 }

@@ -33,7 +33,8 @@ std::string ListOf(const std::vector<std::string>& words,
 
 int WithCluster(const Arguments& arguments,
                 const std::function<Status(node::Remote&)>& work) {
-  const auto remote = node::Remote::Open(arguments.target);
+  const auto remote =
+      node::Remote::Open(arguments.target, {.others = arguments.other_disks});
   const Status status = remote.ok() ? work(**remote) : remote.status();
   const bool printed = std::cout.flush().good();
   if (!status.ok()) return Fail(status);

@@ -7,7 +7,7 @@
 #include "cli/report.h"
 #include "cms/quorum.h"
 #include "fence/chain.h"
-#include "volume/open_volume.h"
+#include "volume/layout.h"
 
 namespace covey::cli {
 namespace {

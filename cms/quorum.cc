@@ -26,7 +26,12 @@ std::vector<disk::Registry::QuorumDevice> DevicesOf(
             registry.quorum().devices().end()};
   }
   disk::Registry::QuorumDevice first;
-  *first.add_disks() = registry.disks(0);
+  const auto home =
+      std::ranges::find_if(registry.disks(), [](const auto& disk) {
+        return disk.home() && disk.state() == disk::Registry::Disk::CURRENT;
+      });
+  *first.add_disks() =
+      home == registry.disks().end() ? registry.disks(0) : *home;
   return {first};
 }
 

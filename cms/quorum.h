@@ -9,7 +9,8 @@
 
 namespace covey::cms {
 
-// The quorum devices of a cluster: by default its first disk.
+// The quorum devices of a cluster: by default its home, which goes by
+// the first of its disks.
 std::vector<disk::Registry::QuorumDevice> DevicesOf(
     const disk::Registry& registry);
 // The paths of its disks.

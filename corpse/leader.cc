@@ -84,9 +84,7 @@ Task<> Leader::Recover() {
   NoteTime("fence");
 
   bool elected = false;
-  for (const PassKind kind :
-       {PassKind::kUnfinishedMoves, PassKind::kInfrastructure,
-        PassKind::kFilesystems}) {
+  for (const PassKind kind : passes_) {
     const Pass pass = co_await RunPass(kind, {}, hold_until);
     elected = std::ranges::any_of(pass.elections(), HasServer);
     if (std::ranges::any_of(pass.elections(), HasFailed)) {

@@ -34,15 +34,21 @@ class Leader {
     Duration time;
   };
 
-  // `local` has the subsystems that make the elect callouts.
-  Leader(Runtime runtime, World& world, const Participant& local)
+  // `local` has the subsystems that make the elect callouts. A recovery runs
+  // `passes`.
+  Leader(Runtime runtime, World& world, const Participant& local,
+         std::vector<PassKind> passes = {PassKind::kUnfinishedMoves,
+                                         PassKind::kInfrastructure,
+                                         PassKind::kFilesystems})
       : runtime_(runtime),
         world_(world),
         local_(local),
+        passes_(std::move(passes)),
         scope_(runtime.executor) {}
 
   // Requires: this node leads `view`.
   void OnView(const cms::View& view);
+  void RecoverAgain();
 
   // Runs one pass of that kind, between recoveries. Returns the first error of
   // its elections, or EAGAIN if a new membership has cut it short.
@@ -57,7 +63,6 @@ class Leader {
   using Orders = std::map<cms::MemberId, proto::Order>;
   using Outcomes = std::map<cms::MemberId, proto::Outcome>;
 
-  void RecoverAgain();
   Task<> Recover();
   Task<> RunOnRequest(PassKind kind, std::string request,
                       Promise<Status> result);
@@ -78,6 +83,7 @@ class Leader {
   const Runtime runtime_;
   World& world_;
   const Participant& local_;
+  const std::vector<PassKind> passes_;
   cms::View view_;
   std::map<cms::MemberId, std::unique_ptr<Channel>> channels_;
   uint64_t last_epoch_ = 0;

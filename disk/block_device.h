@@ -30,6 +30,10 @@ class BlockDevice {
                                std::vector<Buffer> parts) = 0;
   // Makes every write that has completed survive a power cut.
   virtual Future<Status> Flush() = 0;
+
+  // Whether it has been out of reach, and may have lost unflushed writes, so
+  // that what is read from it is not to be trusted yet.
+  virtual bool doubtful() const { return false; }
 };
 
 }  // namespace covey::disk

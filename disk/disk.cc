@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 
 #include <cerrno>
+#include <filesystem>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
@@ -88,6 +89,18 @@ class LocalDisk final : public Disk {
     return false;
   }
 
+  void Unlock() override { SetLocks({0, size_bytes()}, F_UNLCK).IgnoreError(); }
+  void Enlarge(uint64_t size_bytes) override {
+    geometry_.size_bytes = std::max(geometry_.size_bytes, size_bytes);
+  }
+  void Forgive() override { queue_.Forgive(); }
+  bool TryZero(Range bytes) override {
+    return fallocate(layers_.front().fd.get(),
+                     FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                     static_cast<off_t>(bytes.begin),
+                     static_cast<off_t>(bytes.length())) == 0;
+  }
+
  private:
   Status SetLocks(Range bytes, int type) {
     for (const Layer& layer : layers_) {
@@ -97,7 +110,7 @@ class LocalDisk final : public Disk {
   }
 
   const DiskInfo info_;
-  const Geometry geometry_;
+  Geometry geometry_;
   const std::vector<Layer> layers_;
   RequestQueue queue_;
   const std::unique_ptr<Reservations> reservations_;
@@ -240,6 +253,28 @@ Status AboutDisk(std::string_view path, const Status& status) {
 
 bool AreDifferentDevices(std::string_view a, std::string_view b) {
   return a != b && a.substr(0, a.find(':')) == b.substr(0, b.find(':'));
+}
+
+std::optional<bool> IsSameDisk(const DiskInfo& a, const DiskInfo& b) {
+  if (!a.device_id.empty() && a.device_id == b.device_id) return true;
+  if (AreDifferentDevices(a.device_id, b.device_id)) return false;
+  std::error_code error;
+  if (!a.image_path.empty() && !b.image_path.empty()) {
+    const bool same =
+        std::filesystem::equivalent(a.image_path, b.image_path, error);
+    if (!error) return same;
+  }
+  // A partition's name starts with that of its disk.
+  const std::string first = std::filesystem::weakly_canonical(a.path, error);
+  const std::string second = std::filesystem::weakly_canonical(b.path, error);
+  if (a.path == b.path ||
+      (!error &&
+       (first == second ||
+        (a.is_partition && !b.is_partition && first.starts_with(second)) ||
+        (b.is_partition && !a.is_partition && second.starts_with(first))))) {
+    return true;
+  }
+  return std::nullopt;
 }
 
 }  // namespace covey::disk

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -78,6 +79,16 @@ class Disk : public BlockDevice {
   // Whether another Disk, in this process or not, holds a lock in `bytes`.
   virtual StatusOr<bool> IsLocked(Range bytes) = 0;
 
+  // Gives up all of its locks.
+  virtual void Unlock() = 0;
+
+  // Takes the word of a later opening of the same disk that it has grown.
+  virtual void Enlarge(uint64_t size_bytes) = 0;
+  // Lets it be written after a failed flush. Requires: none of its data counts.
+  virtual void Forgive() = 0;
+  // Makes `bytes` read as zeros, if that takes no writing. Blocks the thread.
+  virtual bool TryZero(Range /*bytes*/) { return false; }
+
   // Null if the disk has none, or is a part of a device.
   virtual Reservations* reservations() { return nullptr; }
   // Null unless it may be a whole SCSI disk with one path.
@@ -118,5 +129,7 @@ Status AboutDisk(std::string_view path, const Status& status);
 // Whether two values of DiskInfo::device_id are known to name different
 // devices. Hosts that get different kinds of identifier cannot tell.
 bool AreDifferentDevices(std::string_view a, std::string_view b);
+// Whether two paths on this host lead to one disk. None if nothing tells.
+std::optional<bool> IsSameDisk(const DiskInfo& a, const DiskInfo& b);
 
 }  // namespace covey::disk

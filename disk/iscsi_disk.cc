@@ -60,6 +60,7 @@ class IscsiDisk final : public Disk, private UnitLock {
   const IoCounters& counters() const override { return queue_.counters(); }
   Reservations* reservations() override { return reservations_.get(); }
   UnitLock* unit_lock() override { return this; }
+  bool doubtful() const override { return engine_.suspended(); }
   Login* login() override { return &engine_; }
 
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
@@ -102,6 +103,14 @@ class IscsiDisk final : public Disk, private UnitLock {
     return locks_.IsLocked(bytes);
   }
 
+  void Unlock() override {
+    locks_.Set({0, size_bytes()}, F_UNLCK).IgnoreError();
+  }
+  void Enlarge(uint64_t size_bytes) override {
+    facts_.size_bytes = std::max(facts_.size_bytes, size_bytes);
+  }
+  void Forgive() override { queue_.Forgive(); }
+
  private:
   static Status ReadOnly() { return PosixError(EIO, "was opened read-only"); }
 
@@ -127,7 +136,7 @@ class IscsiDisk final : public Disk, private UnitLock {
   }
 
   const DiskInfo info_;
-  const UnitFacts facts_;
+  UnitFacts facts_;
   const bool read_only_;
   LockFile locks_;
   IscsiEngine& engine_;

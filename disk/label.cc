@@ -150,8 +150,7 @@ Label NewLabel(uint64_t area_bytes, const std::string& cluster_uuid,
   label.set_claims_offset_bytes(14 * kMiB);
   label.set_copy_offset_bytes(kLabelCopyOffsetBytes);
   label.add_registry_offsets_bytes(19 * kMiB);
-  // Past every place where FindLabel looks, so no file can pose as a label.
-  label.set_data_offset_bytes(20 * kMiB);
+  label.set_data_offset_bytes(kDataOffsetBytes);
   label.set_data_bytes(label.area_bytes() - label.data_offset_bytes());
   COVEY_CHECK(HasSoundLayout(label));
   return label;

@@ -22,6 +22,8 @@ constexpr char kPartitionType[] = "c07e7f5a-6d1b-4c83-9a52-3be1d0c4f7a9";
 // Where the copy is sought if the first label is gone. It counts from the start
 // of the area, as the end moves when a disk grows.
 constexpr uint64_t kLabelCopyOffsetBytes = (18 * kMiB) + (512 * kKiB);
+// Past every place where FindLabel looks, so no file can pose as a label.
+constexpr uint64_t kDataOffsetBytes = 20 * kMiB;
 
 // A random UUID in its usual text form.
 std::string NewUuid(Random& random);

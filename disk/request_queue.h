@@ -25,6 +25,7 @@ class RequestQueue {
   Future<Status> Write(uint64_t offset_bytes, std::vector<Buffer> parts);
   Future<Status> Flush();
 
+  void Forgive() { flush_failure_ = OkStatus(); }
   const IoCounters& counters() const { return counters_; }
 
  private:

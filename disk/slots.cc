@@ -38,6 +38,11 @@ StatusOr<Buffer> EncodeSlotRecord(const SlotRecord& record) {
   SlotRecord tail;
   tail.set_incarnation(record.incarnation());
   tail.mutable_addresses()->Swap(head.mutable_addresses());
+  tail.mutable_dirty()->Swap(head.mutable_dirty());
+  head.clear_dirty_admitted();
+  for (const SlotRecord::Dirty& dirty : tail.dirty()) {
+    head.set_dirty_admitted(std::max(head.dirty_admitted(), dirty.admitted()));
+  }
   std::string bytes = Frame(kRecordMagic, head);
   const std::string rest = Frame(kAddressesMagic, tail);
   if (!IsStorable(record.state())) {
@@ -65,6 +70,9 @@ SlotRecord ParseSlotRecord(std::string_view block) {
   if (ParseFrame(kAddressesMagic, block.substr(head.size()), tail).ok() &&
       tail.incarnation() == record.incarnation()) {
     record.mutable_addresses()->Swap(tail.mutable_addresses());
+    record.mutable_dirty()->Swap(tail.mutable_dirty());
+  } else if (record.dirty_admitted() != 0) {
+    record.add_dirty()->set_admitted(record.dirty_admitted());
   }
   return record;
 }

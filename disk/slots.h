@@ -14,8 +14,8 @@ namespace covey::disk {
 
 // Fails with EINVAL if the record is too long, or neither RUNNING nor LEFT.
 StatusOr<Buffer> EncodeSlotRecord(const SlotRecord& record);
-// A blank block is UNUSED and a bad one DAMAGED. If a write that changed the
-// addresses was torn, the record is whole but has none.
+// A blank block is UNUSED and a bad one DAMAGED. After a torn write the record
+// is whole, but may have no addresses, and every volume dirty.
 SlotRecord ParseSlotRecord(std::string_view block);
 
 StatusOr<Buffer> EncodeBallot(const Ballot& ballot);

@@ -12,6 +12,7 @@ class Window final : public BlockDevice {
   Window(BlockDevice& device, Range bytes);
 
   Range bytes() const { return bytes_; }
+  void Enlarge(uint64_t size_bytes) { bytes_.end = bytes_.begin + size_bytes; }
 
   uint64_t size_bytes() const override { return bytes_.length(); }
   uint32_t sector_bytes() const override { return device_.sector_bytes(); }
@@ -19,10 +20,11 @@ class Window final : public BlockDevice {
   Future<Status> Write(uint64_t offset_bytes,
                        std::vector<Buffer> parts) override;
   Future<Status> Flush() override { return device_.Flush(); }
+  bool doubtful() const override { return device_.doubtful(); }
 
  private:
   BlockDevice& device_;
-  const Range bytes_;
+  Range bytes_;
 };
 
 // Fails with EIO unless `parts` at `offset_bytes` are aligned and in `device`.

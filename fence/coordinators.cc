@@ -17,7 +17,8 @@ Task<Status> Read(Executor& executor, Host& host,
                   const disk::Registry& registry,
                   const Coordinator& coordinator) {
   if (IsDisk(coordinator)) {
-    CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host.Open(coordinator));
+    CO_ASSIGN_OR_RETURN(SharedDisk * disk,
+                        co_await OpenCoordinator(host, registry, coordinator));
     Status status = (co_await disk->PeekRoll()).status();
     // That is an answer too: another node is racing.
     if (ErrnoOf(status) == disk::kReservationConflict) co_return OkStatus();
@@ -29,6 +30,15 @@ Task<Status> Read(Executor& executor, Host& host,
 }
 
 }  // namespace
+
+Task<StatusOr<SharedDisk*>> OpenCoordinator(Host& host,
+                                            const disk::Registry& registry,
+                                            Coordinator coordinator) {
+  const auto own = std::ranges::find(registry.disks(), coordinator.uuid(),
+                                     &Coordinator::uuid);
+  if (own != registry.disks().end() && own->home()) co_return &host.home();
+  co_return co_await host.Open(std::move(coordinator));
+}
 
 Coordinator::Kind KindOf(std::string_view device) {
   if (device.starts_with("arbiter://") || device.starts_with("gate://")) {

@@ -65,6 +65,11 @@ class Scsi2Keys final : public Keys {
   const Duration patience_;
 };
 
+// For a disk of the home it is the whole home, which outlasts the loss of one.
+Task<StatusOr<SharedDisk*>> OpenCoordinator(Host& host,
+                                            const disk::Registry& registry,
+                                            Coordinator coordinator);
+
 // Those of a service or a script.
 StatusOr<std::unique_ptr<Keys>> OutsideKeys(Executor& executor,
                                             Equipment& equipment,

@@ -94,7 +94,8 @@ Task<StatusOr<std::shared_ptr<Keys>>> QuorumDevices::KeysOn(Disk listed) {
     }
     co_return kept;
   }
-  CO_ASSIGN_OR_RETURN(SharedDisk * disk, co_await host_.Open(listed));
+  CO_ASSIGN_OR_RETURN(SharedDisk * disk,
+                      co_await OpenCoordinator(host_, registry_, listed));
   const bool scsi2 = listed.kind() == Disk::SCSI2;
   if (!scsi2 && (IsOwnDisk(listed.uuid()) ? reserved_
                                           : disk->reservations() != nullptr)) {

@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "base/has.h"
+
 namespace covey::fence {
 namespace {
 
@@ -19,7 +21,9 @@ std::string ReservationMechanism::Compare() const {
 
 Task<Status> ReservationMechanism::Join(uint32_t slot, bool alone) {
   const disk::Registry registry = registry_;
+  joined_ = InUse();
   for (const disk::Registry::Disk& listed : registry.disks()) {
+    if (host_.IsDropped(listed.uuid())) continue;
     // A node need not see the disks of filesystems that it does not use.
     const StatusOr<SharedDisk*> opened = co_await host_.Open(listed);
     if (!opened.ok()) continue;
@@ -44,7 +48,7 @@ Task<Status> ReservationMechanism::Join(uint32_t slot, bool alone) {
 }
 
 Task<Status> ReservationMechanism::Check() {
-  for (const auto& [uuid, joined] : std::map(joined_)) {
+  for (const auto& [uuid, joined] : InUse()) {
     SharedDisk& disk = *joined.disk;
     const auto state = co_await disk.reservations()->Read();
     if (IsSuspended(disk) || (state.ok() && !state->holder)) {
@@ -62,7 +66,7 @@ Task<Status> ReservationMechanism::Check() {
 Task<StatusOr<Proof>> ReservationMechanism::Fence(const Victim& victim) {
   const bool left = victim.record.state() == SlotRecord::LEFT;
   Status status = CheckAllJoined();
-  for (const auto& [uuid, joined] : std::map(joined_)) {
+  for (const auto& [uuid, joined] : InUse()) {
     status.Update(
         Annotate(co_await joined.keys->Eject(victim.slot, /*drain=*/!left),
                  joined.disk->name()));
@@ -76,23 +80,49 @@ Task<StatusOr<Proof>> ReservationMechanism::Fence(const Victim& victim) {
 Task<Status> ReservationMechanism::Unjoin(bool last) {
   if (!last) co_return OkStatus();
   Status status;
-  for (const auto& [uuid, joined] : std::exchange(joined_, {})) {
+  const std::map<std::string, Joined> in_use = InUse();
+  joined_.clear();
+  for (const auto& [uuid, joined] : in_use) {
     status.Update(co_await joined.keys->Remove());
   }
   co_return status;
 }
 
-Task<StatusOr<bool>> ReservationMechanism::HasLostKey() {
-  for (const auto& [uuid, joined] : std::map(joined_)) {
+Task<StatusOr<std::set<std::string>>> ReservationMechanism::FindLostKeys() {
+  std::set<std::string> lost;
+  for (const auto& [uuid, joined] : InUse()) {
     CO_ASSIGN_OR_RETURN(const auto state,
                         co_await joined.disk->reservations()->Read());
-    if (!joined.keys->IsIn(state)) co_return true;
+    if (!joined.keys->IsIn(state)) lost.insert(uuid);
   }
-  co_return false;
+  co_return lost;
+}
+
+Task<Status> ReservationMechanism::SecureReturning(Slots slots) {
+  const disk::Registry registry = registry_;
+  const std::map<std::string, Joined> joined = InUse();
+  for (const disk::Registry::Disk& listed : registry.disks()) {
+    const auto it = joined.find(listed.uuid());
+    if (listed.state() != disk::Registry::Disk::RETURNING || it == joined.end())
+      continue;
+    CO_RETURN_IF_ERROR(co_await it->second.keys->KeepOnly(slots));
+    CO_RETURN_IF_ERROR(co_await it->second.keys->Drain());
+  }
+  co_return OkStatus();
+}
+
+std::map<std::string, ReservationMechanism::Joined>
+ReservationMechanism::InUse() const {
+  std::map<std::string, Joined> joined = joined_;
+  std::erase_if(joined, [&](const auto& entry) {
+    return host_.IsDropped(entry.first) ||
+           !Has(registry_.disks(), entry.first, &disk::Registry::Disk::uuid);
+  });
+  return joined;
 }
 
 Task<Status> ReservationMechanism::KeepOnly(Slots slots) {
-  for (const auto& [uuid, joined] : std::map(joined_)) {
+  for (const auto& [uuid, joined] : InUse()) {
     CO_RETURN_IF_ERROR(co_await joined.keys->KeepOnly(slots));
   }
   co_return OkStatus();
@@ -100,7 +130,7 @@ Task<Status> ReservationMechanism::KeepOnly(Slots slots) {
 
 Status ReservationMechanism::CheckAllJoined() const {
   for (const disk::Registry::Disk& listed : registry_.disks()) {
-    if (!joined_.contains(listed.uuid())) {
+    if (!joined_.contains(listed.uuid()) && !host_.IsDropped(listed.uuid())) {
       return PosixError(ENODEV, "this node cannot open " + listed.last_path());
     }
   }

@@ -24,11 +24,14 @@ class ReservationMechanism final : public Mechanism {
   Duration patience() const override { return 60s; }
   Task<Status> Unjoin(bool last) override;
 
-  // Whether a disk that it had joined has lost this node's key, as a target
-  // does that restarts.
-  Task<StatusOr<bool>> HasLostKey();
+  // The UUIDs of the disks that it had joined and that have lost this node's
+  // key, as a target does that restarts.
+  Task<StatusOr<std::set<std::string>>> FindLostKeys();
   // Removes the keys that belong to none of `slots`.
   Task<Status> KeepOnly(Slots slots);
+  // The same on the disks that are returning, which fences have passed over.
+  // Then no old write can land there either.
+  Task<Status> SecureReturning(Slots slots);
 
  private:
   struct Joined {
@@ -36,6 +39,7 @@ class ReservationMechanism final : public Mechanism {
     std::shared_ptr<ScsiKeys> keys;
   };
 
+  std::map<std::string, Joined> InUse() const;
   Status CheckAllJoined() const;
 
   Host& host_;

@@ -62,10 +62,13 @@ class Host {
 
   virtual ~Host() = default;
 
-  // The first disk of the cluster, which has its slots and its roll.
+  // The disks that have the cluster's slots and its roll, as one.
   virtual SharedDisk& home() = 0;
   // Any disk of the registry. It stays open for as long as this lives.
   virtual Task<StatusOr<SharedDisk*>> Open(disk::Registry::Disk disk) = 0;
+
+  // Whether the cluster has stopped using that disk, since it has failed.
+  virtual bool IsDropped(const std::string& /*uuid*/) const { return false; }
 
   // A slot record with only this host and this process in it.
   virtual const SlotRecord& identity() const = 0;

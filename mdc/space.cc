@@ -54,7 +54,7 @@ std::vector<model::Extent> Space::Allocate(Range hole, uint64_t hint) {
   reserved_ -= hole.length();
   std::vector<model::Extent> extents;
   while (!hole.empty()) {
-    Range run = Choose(hole.length(), hint);
+    Range run = Choose(hole, hint);
     run.end = std::min(run.end, run.begin + hole.length());
     granted_.Remove(run);
     extents.push_back({{hole.begin, hole.begin + run.length()}, run.begin});
@@ -64,7 +64,17 @@ std::vector<model::Extent> Space::Allocate(Range hole, uint64_t hint) {
   return extents;
 }
 
-Range Space::Choose(uint64_t blocks, uint64_t hint) const {
+// What fills a stripe lies at the same place in it as in the file. So writes of
+// whole stripes give each disk one request. Small files fill what is skipped.
+Range Space::Align(Range run, Range hole) const {
+  if (stripe_blocks_ == 0 || hole.length() < stripe_blocks_) return run;
+  const uint64_t skipped =
+      (hole.begin + stripe_blocks_ - (run.begin % stripe_blocks_)) %
+      stripe_blocks_;
+  return {std::min(run.begin + skipped, run.end), run.end};
+}
+
+Range Space::Choose(Range hole, uint64_t hint) const {
   if (const Range next = granted_.Next(hint);
       !next.empty() && next.begin == hint) {
     return next;
@@ -72,11 +82,12 @@ Range Space::Choose(uint64_t blocks, uint64_t hint) const {
   Range best;
   Range run = granted_.Next(0);
   for (int i = 0; i < kRunsToConsider && !run.empty(); i++) {
-    if (run.length() >= blocks) return run;
-    if (run.length() > best.length()) best = run;
+    const Range aligned = Align(run, hole);
+    if (aligned.length() >= hole.length()) return aligned;
+    if (aligned.length() > best.length()) best = aligned;
     run = granted_.Next(run.end);
   }
-  return best;
+  return best.empty() ? granted_.Next(0) : best;
 }
 
 Task<Status> Space::Pay(uint64_t bytes, bool for_extents) {

@@ -33,7 +33,9 @@ class Space {
     uint64_t blocks_ = 0;
   };
 
-  Space(ServerLink& link, OperationLog& log) : link_(link), log_(log) {}
+  // As Volume::stripe_bytes.
+  Space(ServerLink& link, OperationLog& log, uint64_t stripe_bytes)
+      : link_(link), log_(log), stripe_blocks_(BlocksFor(stripe_bytes)) {}
 
   // Chooses reserved blocks for `hole` in a file, from volume block `hint` on
   // if that is possible.
@@ -64,10 +66,12 @@ class Space {
 
   Task<Status> Reserve(uint64_t blocks);
   Task<Status> Pay(uint64_t bytes, bool for_extents);
-  Range Choose(uint64_t blocks, uint64_t hint) const;
+  Range Choose(Range hole, uint64_t hint) const;
+  Range Align(Range run, Range hole) const;
 
   ServerLink& link_;
   OperationLog& log_;
+  const uint64_t stripe_blocks_;
   RangeSet granted_;
   uint64_t reserved_ = 0;
   uint64_t awaited_ = 0;

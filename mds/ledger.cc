@@ -55,7 +55,7 @@ StatusOr<std::unique_ptr<Ledger>> Ledger::Load(Records& records, Store& store,
                                                uint64_t volume_blocks) {
   std::unique_ptr<Ledger> ledger(new Ledger(journal));
   ASSIGN_OR_RETURN(ledger->superblock_, records.GetSuperblock());
-  if (ledger->superblock_.volume_blocks() != volume_blocks) {
+  if (ledger->superblock_.volume_blocks() > volume_blocks) {
     return Damaged("a volume size of", ledger->superblock_.volume_blocks());
   }
   RETURN_IF_ERROR(ledger->LoadTables(records));
@@ -104,6 +104,14 @@ std::vector<ClientId> Ledger::clients() const {
   clients.reserve(grants_.size());
   for (const auto& [client, grants] : grants_) clients.push_back(client);
   return clients;
+}
+
+void Ledger::Grow(uint64_t volume_blocks, Batch& batch) {
+  const Range added = {superblock_.volume_blocks(), volume_blocks};
+  superblock_.set_volume_blocks(volume_blocks);
+  PutSuperblock(batch);
+  free_.Add(added, batch);
+  pending_.push_back({journal_.applied() + 1, added});
 }
 
 Range Ledger::GrantInodes(uint64_t count, Batch& batch) {

@@ -31,6 +31,9 @@ class Ledger {
   void RemoveClient(ClientId client, Batch& batch);
   std::vector<ClientId> clients() const;
 
+  // The new blocks join the pool when the batch is durable.
+  void Grow(uint64_t volume_blocks, Batch& batch);
+
   Range GrantInodes(uint64_t count, Batch& batch);
   void CountInodes(int change, Batch& batch);
 

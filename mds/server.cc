@@ -44,6 +44,17 @@ StatusOr<std::unique_ptr<Server>> Server::Open(Runtime runtime, Store& store,
   return server;
 }
 
+Task<Status> Server::Grow(uint64_t volume_blocks) {
+  Ledger& ledger = *services_->ledger;
+  if (volume_blocks <= ledger.superblock().volume_blocks())
+    co_return OkStatus();
+  Batch batch;
+  ledger.Grow(volume_blocks, batch);
+  CO_RETURN_IF_ERROR(journal_.Apply(batch));
+  CO_RETURN_IF_ERROR(records_.GetSuperblock().status());
+  co_return co_await journal_.Commit();
+}
+
 void Server::Accept(uint64_t member, std::unique_ptr<Channel> channel) {
   if (!error_.ok()) return;
   const uint64_t connection = ++last_connection_;

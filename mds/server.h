@@ -59,6 +59,9 @@ class Server final : private Journal::Listener {
   // Reuses no freed block for that long: a fenced node may still be reading it.
   void HoldFrees(Duration time);
   Duration hold() const;
+  // Puts to use what the volume has beyond the filesystem.
+  // Requires: every client can reach those blocks.
+  Task<Status> Grow(uint64_t volume_blocks);
   Task<Status> Commit() { return journal_.Commit(); }
   // Finishes deleting, and makes everything durable.
   Task<Status> Drain();

@@ -25,6 +25,7 @@ cms::Member Describe(const Site& site, const Cell::Options& options) {
   cms::RegisterVersion(self, "membership", 1, cms::kMembershipLevel);
   cms::RegisterVersion(self, "recovery", 1, corpse::kRecoveryLevel);
   cms::RegisterVersion(self, "filesystem", 1, kFilesystemLevel);
+  cms::RegisterVersion(self, "volume", 1, kVolumeLevel);
   for (const proto::Version& version : options.versions) {
     cms::RegisterVersion(self, version.tag(), version.lowest(),
                          version.highest());
@@ -40,13 +41,15 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
       registry_(std::move(registry)),
       lease_(runtime.clock),
       seat_(runtime, site, registry_, options.name, options.addresses),
-      logins_(runtime.executor, changed_),
-      tenants_(runtime, site, lease_, options.name,
+      logins_(runtime.executor, site.health(), changed_),
+      volumes_(runtime.executor, site, lease_, seat_),
+      tenants_(runtime, site, volumes_, lease_, options.name,
                [this] {
                  if (life_)
                    life_->Resign(PosixError(EIO, "it has been fenced"));
                }),
       scribe_(runtime.executor, site),
+      cold_start_(options.degraded ? ColdStart::kDegraded : ColdStart::kFirst),
       lineage_{runtime,
                site,
                transport,
@@ -54,14 +57,16 @@ Cell::Cell(Runtime runtime, Site& site, Transport& transport,
                lease_,
                seat_,
                logins_,
+               volumes_,
                tenants_,
                scribe_,
                changed_,
                registry_,
                acquaintances_,
+               cold_start_,
                std::move(options.on_stop)},
       scope_(runtime.executor) {
-  logins_.Keep(site.home());
+  site.home().Configure(registry_);
   scope_.Spawn(Live());
 }
 
@@ -115,6 +120,13 @@ Task<Status> Cell::WaitUntilStable(Duration patience) {
 Task<StatusOr<volume::Volume*>> Cell::WaitUntilServed(uint32_t filesystem,
                                                       Duration patience) {
   CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  if (ErrnoOf((co_await tenants_.VolumeOf(registry_, filesystem)).status()) ==
+          EAGAIN &&
+      life_) {
+    life_->AskForRecovery();  // This node may be the first that can be its
+                              // master.
+    CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  }
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
                       co_await tenants_.VolumeOf(registry_, filesystem));
   CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
@@ -176,6 +188,7 @@ Task<> Cell::Surrender(Status why) {
       EIO, "this node has lost its place in the cluster: " + MessageOf(why)));
   const bool reserved = life_->reserves();
   life_.reset();
+  lineage_.site.health().set_in_session(false);
   changed_.NotifyAll();
   Scope scope(runtime_.executor);
   scope.Spawn(FailWaitingRequests());

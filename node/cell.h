@@ -19,6 +19,7 @@ class Cell {
     // Beside those of this release's subsystems, or in their place.
     std::vector<proto::Version> versions = {};
     std::function<void()> on_stop = [] {};  // As in Lineage.
+    bool degraded = false;
   };
 
   // `registry` is a recent one. Await Leave before destroying it.
@@ -69,9 +70,11 @@ class Cell {
   cms::Lease lease_;
   Seat seat_;
   Logins logins_;
+  VolumeSet volumes_;
   Tenants tenants_;
   Scribe scribe_;
   std::vector<Peer::Sought> acquaintances_;
+  ColdStart cold_start_;
   const Lineage lineage_;
   std::unique_ptr<Incarnation> life_;
   Status refusal_;

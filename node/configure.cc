@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <thread>
 
 #include "fence/chain.h"
 #include "fence/reservation.h"
@@ -14,7 +15,8 @@ namespace {
 using disk::Registry;
 using Edit = std::function<Status(Configuration&)>;
 
-constexpr int kMostAttempts = 10;
+constexpr int kMostAttempts = 20;
+constexpr Duration kBackOff = 50ms;
 
 // The disk has the registry's latest generation, which a report may lack.
 StatusOr<Configuration> Read(EventLoop& loop, RealSite& site,
@@ -22,7 +24,7 @@ StatusOr<Configuration> Read(EventLoop& loop, RealSite& site,
   Configuration configuration = {.reservable =
                                      site.home().reservations() != nullptr};
   ASSIGN_OR_RETURN(configuration.registry,
-                   loop.RunUntilDone(site.ReadRegistry()));
+                   loop.RunUntilDone(site.home().ReadRegistry()));
   for (const auto& voter : view.voters())
     configuration.voters.push_back(voter.name());
   return configuration;
@@ -30,7 +32,8 @@ StatusOr<Configuration> Read(EventLoop& loop, RealSite& site,
 
 Task<Status> CheckReservable(RealSite& site, Registry registry) {
   for (const Registry::Disk& listed : registry.disks()) {
-    CO_ASSIGN_OR_RETURN(LabelledDisk * disk, co_await site.Find(listed));
+    if (site.IsDropped(listed.uuid())) continue;
+    CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await site.Find(listed));
     if (disk->reservations() == nullptr) {
       co_return PosixError(ENOTSUP, disk->name() +
                                         " has no reservations; they need a "
@@ -43,7 +46,8 @@ Task<Status> CheckReservable(RealSite& site, Registry registry) {
 // Opening a disk for itself has left this command's key the only one on it.
 Task<Status> ReleaseReservations(RealSite& site, Registry registry) {
   for (const Registry::Disk& listed : registry.disks()) {
-    CO_ASSIGN_OR_RETURN(LabelledDisk * disk, co_await site.Find(listed));
+    if (site.IsDropped(listed.uuid())) continue;
+    CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await site.Find(listed));
     if (disk->reservations() == nullptr) continue;
     CO_ASSIGN_OR_RETURN(const auto state,
                         co_await disk->reservations()->Read());
@@ -65,11 +69,12 @@ Status ConfigureOffline(EventLoop& loop, RealSite& site, const Edit& edit) {
     RETURN_IF_ERROR(loop.RunUntilDone(ReleaseReservations(site, old.registry)));
   }
   RETURN_IF_ERROR(edit(next));
+  RETURN_IF_ERROR(volume::CheckSuccessor(old.registry, next.registry));
   if (Reserves(next) && !Reserves(old)) {
     RETURN_IF_ERROR(loop.RunUntilDone(CheckReservable(site, old.registry)));
   }
   RETURN_IF_ERROR(
-      loop.RunUntilDone(site.WriteRegistry(next.registry)).status());
+      loop.RunUntilDone(site.home().WriteRegistry(next.registry)).status());
   if (Reserves(next) || !Reserves(old)) return OkStatus();
   return loop.RunUntilDone(ReleaseReservations(site, old.registry));
 }
@@ -107,6 +112,8 @@ Status Configure(Remote& remote, const Edit& edit) {
   for (int attempt = 0; attempt < kMostAttempts; attempt++) {
     status = ConfigureOnce(remote, edit);
     if (ErrnoOf(status) != ESTALE) break;
+    std::this_thread::sleep_for(attempt * kBackOff);
+    remote.Refresh();
   }
   return status;
 }

@@ -44,9 +44,19 @@ Status AddQuorumDisks(Remote& remote, const NewQuorumDevice& device);
 // A disk that cannot be read, like any other coordinator, goes by its path.
 Status RemoveQuorumDisks(Remote& remote, const std::vector<std::string>& paths);
 
-// Makes a filesystem on a new disk of the cluster.
-StatusOr<offline::MkfsResult> AddFilesystemDisk(Remote& remote,
-                                                offline::MkfsOptions options);
+// Labels disks for that cluster, as offline::Mkfs.
+StatusOr<offline::MkfsResult> FormatDisks(Remote& remote,
+                                          const disk::Registry& registry,
+                                          offline::MkfsOptions options);
+// Formats new disks, with a filesystem if `options` say so, and adds them to
+// the cluster. `use` makes further changes in the same step, and is given their
+// UUIDs. It is rehearsed, so that no disk is touched for a change that is
+// refused.
+using DiskUse = std::function<Status(disk::Registry&,
+                                     const std::vector<std::string>& uuids)>;
+StatusOr<offline::MkfsResult> AddNewDisks(Remote& remote,
+                                          offline::MkfsOptions options,
+                                          const DiskUse& use = {});
 
 // Fails with EBUSY if a running cluster uses the disk, and has its heartbeats
 // on another one, where offline::Mkfs does not look.

@@ -6,6 +6,7 @@
 #include "fence/coordinators.h"
 #include "fence/script.h"
 #include "node/configure.h"
+#include "node/kinship.h"
 
 namespace covey::node {
 namespace {
@@ -14,14 +15,6 @@ using disk::Registry;
 
 constexpr Duration kCoordinatorPatience = 10s;
 
-// None if the disk has no label, or cannot be read.
-std::optional<disk::Label> LabelOf(Remote& remote, const std::string& path) {
-  const auto opened = remote.loop().RunUntilDone(
-      offline::OpenFormattedDisk(remote.loop(), path, offline::Access::kInspect,
-                                 remote.paths().initiator));
-  return opened.ok() ? std::optional(opened->label) : std::nullopt;
-}
-
 // With its UUID only if it has a label of this cluster.
 Registry::Disk Identify(Remote& remote, const Registry& registry,
                         const std::string& path) {
@@ -29,22 +22,11 @@ Registry::Disk Identify(Remote& remote, const Registry& registry,
   disk.set_kind(fence::KindOf(path));
   disk.set_last_path(fence::IsDisk(disk) ? offline::PathHint(path) : path);
   if (!fence::IsDisk(disk)) return disk;
-  const std::optional<disk::Label> label = LabelOf(remote, path);
-  if (label && label->cluster_uuid() == registry.cluster_uuid())
-    disk.set_uuid(label->disk_uuid());
-  return disk;
-}
-
-StatusOr<offline::MkfsResult> Format(Remote& remote, const Registry& registry,
-                                     offline::MkfsOptions options) {
-  EventLoop& loop = remote.loop();
-  options.initiator = remote.paths().initiator;
-  options.cluster = registry;
-  if (options.force) {
-    RETURN_IF_ERROR(loop.RunUntilDone(CheckClusterIsIdle(
-        loop, {.disk = options.path, .initiator = options.initiator})));
+  const StatusOr<Sighting> seen = LookAt(path, remote.paths().initiator);
+  if (seen.ok() && seen->label.cluster_uuid() == registry.cluster_uuid()) {
+    disk.set_uuid(seen->label.disk_uuid());
   }
-  return loop.RunUntilDone(offline::Mkfs(loop, std::move(options)));
+  return disk;
 }
 
 // Requires it to answer. A service's UUID is one that only this cluster can
@@ -154,11 +136,12 @@ Status AddQuorumDisks(Remote& remote, const NewQuorumDevice& device) {
       disk.set_uuid(Identify(remote, next.registry, device.paths[i]).uuid());
       if (!disk.uuid().empty()) continue;
       ASSIGN_OR_RETURN(const offline::MkfsResult made,
-                       Format(remote, next.registry,
-                              {.path = device.paths[i],
-                               .name = next.registry.cluster_name(),
-                               .force = device.force}));
-      disk.set_uuid(made.label.disk_uuid());
+                       FormatDisks(remote, next.registry,
+                                   {.paths = {device.paths[i]},
+                                    .name = next.registry.cluster_name(),
+                                    .force = device.force,
+                                    .quorum_only = true}));
+      disk.set_uuid(made.disks[0].label.disk_uuid());
     }
     return AddQuorumDevice(next.registry, added, device.replace, next.voters);
   });
@@ -175,21 +158,50 @@ Status RemoveQuorumDisks(Remote& remote,
   });
 }
 
-StatusOr<offline::MkfsResult> AddFilesystemDisk(Remote& remote,
-                                                offline::MkfsOptions options) {
+StatusOr<offline::MkfsResult> FormatDisks(Remote& remote,
+                                          const Registry& registry,
+                                          offline::MkfsOptions options) {
+  EventLoop& loop = remote.loop();
+  options.initiator = remote.paths().initiator;
+  options.cluster = registry;
+  for (const std::string& path : options.paths) {
+    if (!options.force) break;
+    RETURN_IF_ERROR(loop.RunUntilDone(CheckClusterIsIdle(
+        loop, {.disk = path, .initiator = options.initiator})));
+  }
+  return loop.RunUntilDone(offline::Mkfs(loop, std::move(options)));
+}
+
+StatusOr<offline::MkfsResult> AddNewDisks(Remote& remote,
+                                          offline::MkfsOptions options,
+                                          const DiskUse& use) {
+  const auto add = [&](Registry& registry, const offline::MkfsResult& made) {
+    RETURN_IF_ERROR(offline::AddToRegistry(registry, options, made));
+    std::vector<std::string> uuids;
+    uuids.reserve(made.disks.size());
+    for (const auto& disk : made.disks) uuids.push_back(disk.label.disk_uuid());
+    return use ? use(registry, uuids) : OkStatus();
+  };
   std::optional<offline::MkfsResult> made;
   Status status = Configure(remote, [&](Configuration& next) -> Status {
-    if (!made) {
-      if (UsesDisk(next.registry,
-                   Identify(remote, next.registry, options.path).uuid())) {
+    if (made) return add(next.registry, *made);
+    for (const std::string& path : options.paths) {
+      ASSIGN_OR_RETURN(const Kinship kin,
+                       KinshipOf(remote, next.registry, path));
+      if (kin.kind == Kinship::kMember) {
         return disk::AboutDisk(
-            options.path,
-            PosixError(EEXIST, "is a disk of that cluster already"));
+            path, PosixError(EEXIST, "is a disk of that cluster already"));
       }
-      options.needs_reservations = Reserves(next);
-      ASSIGN_OR_RETURN(made, Format(remote, next.registry, options));
     }
-    return offline::AddFilesystem(next.registry, options, *made);
+    options.needs_reservations = Reserves(next);
+    options.rehearse = true;
+    ASSIGN_OR_RETURN(const offline::MkfsResult planned,
+                     FormatDisks(remote, next.registry, options));
+    Registry rehearsed = next.registry;
+    RETURN_IF_ERROR(add(rehearsed, planned));
+    options.rehearse = false;
+    ASSIGN_OR_RETURN(made, FormatDisks(remote, next.registry, options));
+    return add(next.registry, *made);
   });
   if (status.ok()) return *std::move(made);
   if (!made) return status;

@@ -11,7 +11,7 @@
 #include "base/stop_signals.h"
 #include "node/host.h"
 #include "node/node.h"
-#include "volume/open_volume.h"
+#include "volume/layout.h"
 
 namespace covey::node {
 namespace {
@@ -21,8 +21,10 @@ constexpr Duration kLeavePatience = 60s;
 constexpr Duration kRetryInterval = 10ms;
 
 std::string Absolute(const std::string& disk_path) {
-  return disk::IsUrl(disk_path) ? disk_path
-                                : std::filesystem::absolute(disk_path).string();
+  std::error_code if_empty;
+  return disk::IsUrl(disk_path)
+             ? disk_path
+             : std::filesystem::absolute(disk_path, if_empty).string();
 }
 
 // Looks at the disks without locking or writing them.
@@ -133,7 +135,7 @@ StatusOr<proto::AdminReply> AskToMount(const NodeConfig& config,
   ASSIGN_OR_RETURN(const proto::AdminReply proven,
                    CallAdmin(config.files.socket(), prove));
   RETURN_IF_ERROR(Inspect(config.paths, [&](EventLoop& loop, RealSite& site) {
-    return loop.RunUntilDone(Verify(site.home(), proven.proof()));
+    return loop.RunUntilDone(Verify(site, site.registry(), proven.proof()));
   }));
   return CallAdmin(config.files.socket(), mount);
 }

@@ -29,10 +29,9 @@ class Filesystems final : public kore::Movable {
     virtual void OnFilesystemsChanged() = 0;
   };
 
-  Filesystems(Runtime runtime, Site& site, Tenants& tenants,
-              corpse::NameService& names, cms::MemberId self, Owner& owner)
+  Filesystems(Runtime runtime, Tenants& tenants, corpse::NameService& names,
+              cms::MemberId self, Owner& owner)
       : runtime_(runtime),
-        site_(site),
         tenants_(tenants),
         names_(names),
         self_(self),
@@ -107,7 +106,6 @@ class Filesystems final : public kore::Movable {
   Task<Status> WaitUntilStopped();
 
   const Runtime runtime_;
-  Site& site_;
   Tenants& tenants_;
   corpse::NameService& names_;
   const cms::MemberId self_;

@@ -196,7 +196,11 @@ Task<> Filesystems::Complete(const std::vector<Election>& elections) {
       handle->Fail(why);
     }
   }
-  co_return;
+  // Every node has had the layout since the second pass. A store that fails
+  // reports that by itself.
+  for (const auto& [id, server] : std::map(servers_)) {
+    (co_await server.thread->Grow()).IgnoreError();
+  }
 }
 
 Task<> Filesystems::Abort() {
@@ -243,7 +247,7 @@ Task<Status> Filesystems::CheckCanServe(uint64_t filesystem) {
     co_return it->second.error;
   }
   if (declining_) co_return PosixError(EAGAIN, "it is leaving");
-  co_return (co_await site_.OpenVolume(view_.registry(), filesystem)).status();
+  co_return (co_await tenants_.VolumeOf(view_.registry(), filesystem)).status();
 }
 
 }  // namespace covey::node

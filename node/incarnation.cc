@@ -21,11 +21,14 @@ using corpse::PassKind;
 constexpr uint32_t kMenderSubsystem = 1;
 constexpr uint32_t kNameSubsystem = 2;
 constexpr uint32_t kMoverSubsystem = 4;
+constexpr uint32_t kVolumeSubsystem = 5;
 
 // Each is followed by numbers, of which the last three are the node that is
 // meant, the caller, and the channel.
 constexpr char kRecoveryService[] = "recovery";
+constexpr char kLaneService[] = "mirrors";
 constexpr char kSessionService[] = "filesystem";  // And its id and epoch.
+constexpr char kMasterService[] = "master";       // Likewise.
 
 // In heartbeat time-outs, for each step of a withdrawal.
 constexpr int kWithdrawalPatience = 5;
@@ -41,17 +44,20 @@ Incarnation::Incarnation(const Lineage& lineage)
                lineage.lease, lineage.self.name()),
       links_(runtime(), lineage.transport, id_, *this),
       names_(id_),
-      filesystems_(runtime(), lineage.site, lineage.tenants, names_, id_,
-                   *this),
+      filesystems_(runtime(), lineage.tenants, names_, id_, *this),
+      plain_volumes_(lineage.volumes),
+      mirrors_(runtime(), lineage.site, lineage.volumes, id_, *this),
       relocator_(id_),
-      participant_(runtime().executor, id_,
-                   [this] { lineage_.changed.NotifyAll(); }),
+      participant_(runtime().executor, id_, [this] { OnOrderObeyed(); }),
+      lane_(runtime(), id_, mirrors_, *this),
       witnesses_(runtime().executor),
       scope_(runtime().executor) {
   relocator_.Register(Filesystems::kSubsystem, filesystems_);
   participant_.Register(kMenderSubsystem, PassKind::kUnfinishedMoves,
                         relocator_.mender());
   participant_.Register(kNameSubsystem, PassKind::kInfrastructure, names_);
+  participant_.Register(kVolumeSubsystem, PassKind::kInfrastructure,
+                        plain_volumes_);
   participant_.Register(Filesystems::kSubsystem, PassKind::kFilesystems,
                         filesystems_);
   participant_.Register(kMoverSubsystem, PassKind::kMove, relocator_.mover());
@@ -108,19 +114,30 @@ void Incarnation::Accept(std::string_view service,
   const uint64_t from = numbers[words.size() - 2];
   // The leader may call before this node has heard of the membership. Its
   // orders then wait.
-  if (words[0] == kRecoveryService) {
-    AcceptOrders(numbers.back(), std::move(channel));
-  } else if (words[0] == kSessionService && words.size() == 6 && member() &&
-             cms::FindMember(view(), from) != nullptr) {
+  if (words[0] == kRecoveryService || words[0] == kLaneService) {
+    return AcceptOrders(words[0], numbers.back(), std::move(channel));
+  }
+  if (words.size() != 6 || !member() ||
+      cms::FindMember(view(), from) == nullptr)
+    return;
+  if (words[0] == kSessionService) {
     filesystems_.Accept(numbers[1], numbers[2], from, numbers.back(),
                         std::move(channel));
+  } else if (words[0] == kMasterService) {
+    auto fresh =
+        resumer_.Accept(runtime().executor, numbers.back(), std::move(channel));
+    if (fresh) mirrors_.Accept(numbers[1], numbers[2], std::move(fresh));
   }
 }
 
-void Incarnation::AcceptOrders(uint64_t channel,
+void Incarnation::AcceptOrders(std::string_view service, uint64_t channel,
                                std::unique_ptr<Channel> connection) {
-  if (auto fresh =
-          resumer_.Accept(runtime().executor, channel, std::move(connection))) {
+  auto fresh =
+      resumer_.Accept(runtime().executor, channel, std::move(connection));
+  if (!fresh) return;
+  if (service == kLaneService) {
+    lane_.Accept(std::move(fresh));
+  } else {
     participant_.Accept(std::move(fresh));
   }
 }
@@ -129,6 +146,7 @@ void Incarnation::Configure(const disk::Registry& registry) {
   if (registry.generation() > lineage_.registry.generation()) {
     lineage_.registry = registry;
   }
+  home().Configure(lineage_.registry);
   manager_.Configure(lineage_.registry);
   links_.set_patience(timeout());
 }
@@ -159,9 +177,12 @@ void Incarnation::Deliver() {
     return;
   }
   if (std::exchange(delivered_, view().generation()) == 0) {
+    lineage_.volumes.log().Inherit(view().registry(),
+                                   membership_->self().slot());
     lineage_.tenants.Restart(id_);
   }
   participant_.OnView(view());
+  lane_.OnView(view(), leads());
   if (leads()) {
     if (!leader_) {
       leader_.emplace(runtime(), static_cast<corpse::Leader::World&>(*this),
@@ -187,7 +208,9 @@ Task<bool> Incarnation::WaitFor(absl::FunctionRef<bool()> done,
 
 Task<Status> Incarnation::StopIo() {
   Status status = co_await filesystems_.StopServers();
+  mirrors_.Decline();
   co_await lineage_.tenants.WaitUntilIdle();
+  co_await lineage_.volumes.Clean(/*now=*/true);
   co_return status;
 }
 
@@ -228,6 +251,7 @@ Task<> Incarnation::RunWithdrawal() {
     co_return;
   }
   leader_.reset();
+  lane_.StopLeading();
   (co_await Within(runtime().executor, patience, Unjoin(last), late))
       .IgnoreError();
   membership_->Withdraw();
@@ -242,10 +266,17 @@ void Incarnation::Send(const cms::Member& to,
 
 void Incarnation::OnView(const cms::View& view) {
   if (leads()) manager_.mandate().Lead(view);
+  // Only the node that forms the cluster may decide to do without a disk.
+  if (!admitted_ && !old_holders_) health().Presume({});
   Configure(view.registry());
   NoteAcquaintances(view);
   if (!std::exchange(admitted_, true)) {
     may_be_lifted_.NotifyAll();
+    lineage_.cold_start = ColdStart::kLater;
+    health().set_in_session(true);
+    scope_.Spawn(JudgeDisks());
+    scope_.Spawn(RecordFailures());
+    scope_.Spawn(TendDisks());
     scope_.Spawn(KeepEnrolled());
     scope_.Spawn(Beat());
   }
@@ -276,17 +307,26 @@ void Incarnation::OnLost(uint64_t peer, bool refused) {
 }
 
 std::unique_ptr<Channel> Incarnation::Connect(const cms::Member& member) {
-  if (member.id() != id_) return Dial(member, kRecoveryService);
+  return DialOrders(member, kRecoveryService);
+}
+
+std::unique_ptr<Channel> Incarnation::ConnectLane(const cms::Member& member) {
+  return DialOrders(member, kLaneService);
+}
+
+std::unique_ptr<Channel> Incarnation::DialOrders(const cms::Member& member,
+                                                 std::string_view service) {
+  if (member.id() != id_) return Dial(member, service);
   // Only a resumable channel takes manifests of any size.
-  return rpc::DialResumable(
-      [alive = std::weak_ptr(alive_), channel = runtime().random.Next()](
-          int /*attempt*/) -> std::unique_ptr<Channel> {
-        const auto self = alive.lock();
-        if (!self) return nullptr;
-        auto [ours, its] = rpc::MakeLocalChannels();
-        (*self)->AcceptOrders(channel, std::move(its));
-        return std::move(ours);
-      });
+  return rpc::DialResumable([alive = std::weak_ptr(alive_), service,
+                             channel = runtime().random.Next()](
+                                int /*attempt*/) -> std::unique_ptr<Channel> {
+    const auto self = alive.lock();
+    if (!self) return nullptr;
+    auto [ours, its] = rpc::MakeLocalChannels();
+    (*self)->AcceptOrders(service, channel, std::move(its));
+    return std::move(ours);
+  });
 }
 
 void Incarnation::OnRecovered() {
@@ -296,11 +336,31 @@ void Incarnation::OnRecovered() {
 
 std::unique_ptr<Channel> Incarnation::OpenSession(
     const corpse::Election& server) {
+  return DialServer(server, kSessionService);
+}
+
+std::unique_ptr<Channel> Incarnation::CallMaster(
+    const corpse::Election& master) {
+  return DialServer(master, kMasterService);
+}
+
+std::unique_ptr<Channel> Incarnation::DialServer(const corpse::Election& server,
+                                                 const char* service) {
   cms::Member gone;  // It has been, if a newer membership is not delivered yet.
   const cms::Member* member = cms::FindMember(view(), server.member());
-  return Dial(
-      member != nullptr ? *member : gone,
-      absl::StrCat(kSessionService, "/", server.object(), "/", server.epoch()));
+  return Dial(member != nullptr ? *member : gone,
+              absl::StrCat(service, "/", server.object(), "/", server.epoch()));
+}
+
+// No volume has a disk that the registry lacks once all nodes have recovered.
+void Incarnation::OnOrderObeyed() {
+  if (stable() &&
+      view().registry().generation() == lineage_.registry.generation()) {
+    for (MemberDisk* disk : lineage_.site.ReleaseOthers(lineage_.registry)) {
+      lineage_.logins.Forget(*disk);
+    }
+  }
+  lineage_.changed.NotifyAll();
 }
 
 void Incarnation::OnFilesystemsChanged() {

@@ -6,8 +6,10 @@
 #include "cms/membership.h"
 #include "corpse/leader.h"
 #include "fence/manager.h"
+#include "node/cold_start.h"
 #include "node/filesystems.h"
 #include "node/logins.h"
+#include "node/mirror_lane.h"
 #include "node/peer.h"
 #include "node/scribe.h"
 #include "node/seat.h"
@@ -24,12 +26,14 @@ struct Lineage {
   cms::Lease& lease;
   Seat& seat;
   Logins& logins;
+  VolumeSet& volumes;
   Tenants& tenants;
   Scribe& scribe;
   Signal& changed;  // Whenever anything has that somebody may be waiting for.
   disk::Registry& registry;  // The latest that it has seen.
   // The voters that it last knew of, to call if it is shut out from the disks.
   std::vector<Peer::Sought>& acquaintances;
+  ColdStart& cold_start;
   std::function<void()> on_stop;  // An administrator has told it to withdraw.
 };
 
@@ -38,6 +42,8 @@ struct Lineage {
 class Incarnation final : private cms::World,
                           private corpse::Leader::World,
                           private Filesystems::Owner,
+                          private Mirrors::Owner,
+                          private MirrorLane::Owner,
                           private rpc::Links::Listener {
  public:
   explicit Incarnation(const Lineage& lineage);
@@ -64,6 +70,7 @@ class Incarnation final : private cms::World,
 
   Filesystems& filesystems() { return filesystems_; }
   const Filesystems& filesystems() const { return filesystems_; }
+  const Mirrors& mirrors() const { return mirrors_; }
   void OnClientAdded();
   void AskForRecovery() override { participant_.AskForRecovery(); }
   const corpse::Participant& participant() const { return participant_; }
@@ -83,7 +90,8 @@ class Incarnation final : private cms::World,
   Runtime runtime() const { return lineage_.runtime; }
   Instant now() const { return runtime().clock.Now(); }
   Duration timeout() const { return cms::TimeoutOf(lineage_.registry); }
-  fence::SharedDisk& home() const { return lineage_.site.home(); }
+  Home& home() const { return lineage_.site.home(); }
+  volume::Health& health() const { return lineage_.site.health(); }
   const cms::View& view() const { return membership_.value().view(); }
   bool leads() const { return membership_ && membership_->leads(); }
   // Whether its slot says so. It writes no heartbeat from then on.
@@ -93,8 +101,14 @@ class Incarnation final : private cms::World,
   void Configure(const disk::Registry& registry);
   std::unique_ptr<Channel> Dial(const cms::Member& to,
                                 std::string_view service);
-  void AcceptOrders(uint64_t channel, std::unique_ptr<Channel> connection);
+  std::unique_ptr<Channel> DialOrders(const cms::Member& member,
+                                      std::string_view service);
+  void AcceptOrders(std::string_view service, uint64_t channel,
+                    std::unique_ptr<Channel> connection);
+  std::unique_ptr<Channel> DialServer(const corpse::Election& server,
+                                      const char* service);
   void Deliver();
+  void OnOrderObeyed();
   // Returns whether `done` became true in time.
   Task<bool> WaitFor(absl::FunctionRef<bool()> done, Duration patience);
   Task<Status> StopIo();
@@ -113,6 +127,8 @@ class Incarnation final : private cms::World,
   void OnRecovered() override;
   std::unique_ptr<Channel> OpenSession(const corpse::Election& server) override;
   void OnFilesystemsChanged() override;
+  std::unique_ptr<Channel> ConnectLane(const cms::Member& member) override;
+  std::unique_ptr<Channel> CallMaster(const corpse::Election& master) override;
 
   // In incarnation_join.cc.
   Task<> Join();
@@ -123,6 +139,7 @@ class Incarnation final : private cms::World,
   // The key holders that may be alive.
   std::vector<Peer::Sought> FindLiving(const disk::Roll& roll,
                                        const Records& records, Instant read_at);
+  Task<Status> FindDisks(bool to_form);
   Task<Status> Knock();
   Task<Status> ClearOwnSlot();
   Task<Status> TakeOver(const disk::Roll& roll, const Records& records,
@@ -146,12 +163,14 @@ class Incarnation final : private cms::World,
   Task<StatusOr<disk::Roll>> ReadRoll() override;
   Task<StatusOr<disk::Roll>> Decide(disk::Roll next) override;
   Task<Duration> FenceOutcasts() override;
+  Task<> SecureDisks() override;
   Task<> NoteOldLeases();
   Task<Status> FenceOutcast(uint32_t slot);
   Task<> TakeCharge();
   Task<> WitnessOutcast(uint32_t slot, uint64_t generation);
   Task<> KeepEnrolled();
   Task<Status> Enroll(uint32_t slot, bool alone);
+  Task<Status> HeedLostKeys();
   Task<Status> TakeSeat();
   Task<Status> RecordAdmission();
   Task<Status> ConfirmStanding();
@@ -160,6 +179,33 @@ class Incarnation final : private cms::World,
   // Resigns if a reservation has refused a write.
   Status Heed(Status status);
 
+  // In incarnation_faults.cc.
+  Task<> JudgeDisks();
+  Task<> Try(volume::Faults faults);
+  // Whether the other home disks answer, but for those that it adds to
+  // `faults`.
+  Task<bool> ProbeOthers(volume::Faults& faults);
+  Task<bool> WinConsent(volume::Faults faults);
+  Status Consent(const proto::PeerRequest::Drop& drop);
+  Task<proto::Sight> Probe(disk::Registry::Disk listed);
+  Task<Reply> LookAtDisks();
+  Task<Reply> ListDisks();
+
+  // In incarnation_registry.cc.
+  using Edit = std::function<Status(disk::Registry&)>;
+  Task<Status> Reconfigure(disk::Registry registry);
+  Task<StatusOr<uint64_t>> Amend(Edit edit, bool prepare);
+  Task<Status> CheckChange(const disk::Registry& old,
+                           const disk::Registry& registry);
+  Task<Status> PrepareAll(disk::Registry registry);
+  Task<Status> Prepare(const proto::PeerRequest::Prepare& prepare);
+  Task<Status> Record(proto::Swept swept) override;
+  Task<Status> OnSwept(proto::Swept swept);
+  Task<> RecordFailures();
+  Task<> TendDisks();
+  Task<Status> Promote(volume::Uuids returning);
+  Task<Status> Recall(disk::Registry::Disk failed);
+
   // In incarnation_commands.cc.
   Task<> AnswerInto(proto::PeerRequest request, Promise<Reply> reply);
   Task<Reply> Serve(const proto::PeerRequest& request);
@@ -167,11 +213,11 @@ class Incarnation final : private cms::World,
   Task<Reply> Admit(const proto::PeerRequest::Join& join);
   Task<Reply> CallMember(cms::Member member, proto::PeerRequest request,
                          Duration patience);
+  // It has that member prove nothing, and so needs no disk.
+  Task<Reply> CallDirectly(cms::Member member, proto::PeerRequest request,
+                           Duration patience);
   Task<Reply> Administer(const proto::Command& command);
   Task<Status> Lead(const proto::Command& command);
-  Task<Status> Reconfigure(disk::Registry registry);
-  Task<Status> CheckChange(const disk::Registry& old,
-                           const disk::Registry& registry);
   Task<Status> Relocate(const proto::Command::Relocate& relocate);
   Task<Status> Dismiss(const std::string& name, bool orderly);
   Task<Status> Remove(const std::string& name);
@@ -204,6 +250,7 @@ class Incarnation final : private cms::World,
   bool found_none_alive_ = false;
   // If it has formed the cluster: those that had keys before.
   std::optional<cms::Slots> old_holders_;
+  bool forks_ = false;  // And the disks that it lacked may have been later.
 
   bool admitted_ = false;
   // Its keys are on the disks, and its slot says that it may write.
@@ -220,14 +267,20 @@ class Incarnation final : private cms::World,
   SharedMutex claiming_;
   std::map<cms::MemberId, uint32_t> claimed_;  // Slots, for candidates.
 
+  volume::Faults promised_;  // The disks that it has agreed to lose.
+  std::map<std::string, std::string> absences_;  // Why failed disks stay out.
+
   fence::Manager manager_;
   rpc::Links links_;
   std::optional<cms::Membership> membership_;
   corpse::NameService names_;
   Filesystems filesystems_;
+  PlainVolumes plain_volumes_;
+  Mirrors mirrors_;
   kore::Relocator relocator_;
   rpc::Resumer resumer_;
   corpse::Participant participant_;
+  MirrorLane lane_;
   std::optional<corpse::Leader> leader_;
   // Dialers outlive it.
   const std::shared_ptr<Incarnation*> alive_ =

@@ -42,8 +42,20 @@ Task<> Incarnation::AnswerInto(PeerRequest request, Promise<Reply> reply) {
 }
 
 Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
+  if (request.to() != 0 && (request.to() != id_ || !member())) {
+    co_return PosixError(EHOSTUNREACH, "that member has gone");
+  }
   proto::PeerReply reply;
+  Status refusal;
   switch (request.kind_case()) {
+    case PeerRequest::kDrop:
+      refusal = Consent(request.drop());
+      break;
+    case PeerRequest::kPrepare:
+      refusal = co_await Prepare(request.prepare());
+      break;
+    case PeerRequest::kLook:
+      co_return co_await LookAtDisks();
     case PeerRequest::kProve:
       co_return co_await Prove();
     case PeerRequest::kJoin:
@@ -64,6 +76,7 @@ Task<Incarnation::Reply> Incarnation::Serve(const PeerRequest& request) {
     default:
       co_return PosixError(ENOSYS, "a request of an unknown kind");
   }
+  if (!refusal.ok()) *reply.mutable_refusal() = model::ToProto(refusal);
   co_return reply;
 }
 
@@ -127,6 +140,23 @@ Task<Incarnation::Reply> Incarnation::CallMember(cms::Member member,
   co_return co_await reached.peer->Call(std::move(request), patience);
 }
 
+Task<Incarnation::Reply> Incarnation::CallDirectly(cms::Member member,
+                                                   PeerRequest request,
+                                                   Duration patience) {
+  request.set_to(member.id());
+  if (member.id() == id_) co_return co_await Serve(request);
+  std::vector<std::string> addresses(member.addresses().begin(),
+                                     member.addresses().end());
+  if (const auto known = links_.AddressOf(member.id())) addresses = {*known};
+  Reply reply = PosixError(EHOSTUNREACH, "it has no address");
+  for (const std::string& address : addresses) {
+    Peer peer(runtime().executor, lineage_.transport, address);
+    reply = co_await peer.Call(request, patience);
+    if (reply.ok()) break;
+  }
+  co_return reply;
+}
+
 Task<Incarnation::Reply> Incarnation::Administer(const Command& command) {
   if (member() && !leads()) {
     const cms::Member leader = *cms::LeaderOf(view());
@@ -148,6 +178,7 @@ Task<Incarnation::Reply> Incarnation::Administer(const Command& command) {
     co_return proto::PeerReply();
   }
   if (!leads()) co_return PosixError(EAGAIN, DescribeWait());
+  if (command.has_list_disks()) co_return co_await ListDisks();
   if (command.has_test_fencing()) co_return co_await TestFencing();
   CO_RETURN_IF_ERROR(co_await Lead(command));
   co_return proto::PeerReply();
@@ -161,6 +192,8 @@ Task<Status> Incarnation::Lead(const Command& command) {
   switch (command.kind_case()) {
     case Command::kConfigure:
       co_return co_await Reconfigure(command.configure());
+    case Command::kSwept:
+      co_return co_await OnSwept(command.swept());
     case Command::kRelocate:
       co_return co_await Relocate(command.relocate());
     case Command::kLift:
@@ -170,61 +203,6 @@ Task<Status> Incarnation::Lead(const Command& command) {
     default:
       co_return PosixError(ENOSYS, "the leader does not know that command");
   }
-}
-
-Task<Status> Incarnation::Reconfigure(disk::Registry registry) {
-  {
-    const SharedMutex::Lock lock(registry_lock_, SharedMutex::Mode::kExclusive);
-    co_await lock.Granted();
-    if (!leader_ || !in_charge_) co_return PosixError(EAGAIN, "it is leaving");
-    CO_ASSIGN_OR_RETURN(const disk::Registry old,
-                        co_await lineage_.site.ReadRegistry());
-    if (old.generation() != registry.generation()) {
-      co_return PosixError(ESTALE, "the configuration has changed meanwhile");
-    }
-    CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
-    *registry.mutable_authority() = old.authority();
-    CO_ASSIGN_OR_RETURN(registry, co_await lineage_.scribe.Write(registry));
-  }
-  membership_.value().Reconfigure(registry);
-  co_await WaitFor(
-      [&] { return view().registry().generation() >= registry.generation(); },
-      kRecoveryPatience * timeout());
-  co_return co_await WaitUntilStable();
-}
-
-Task<Status> Incarnation::CheckChange(const disk::Registry& old,
-                                      const disk::Registry& registry) {
-  const auto chain = fence::ChainOf(registry, home().reservations() != nullptr);
-  // Nodes would shut each other out until all had heard.
-  if (reserves() !=
-      (std::ranges::count(chain, fence::ReservationMechanism::kKind) > 0)) {
-    co_return PosixError(EBUSY,
-                         "reservations can be turned on or off only while no "
-                         "node is running; unmount everywhere first");
-  }
-  if (old.has_quorum() != registry.has_quorum() ||
-      old.quorum().SerializeAsString() !=
-          registry.quorum().SerializeAsString()) {
-    cms::View next = cms::Abridge(view());
-    *next.mutable_registry() = registry;
-    CO_RETURN_IF_ERROR(cms::Quorum::Of(next).CheckRules());
-  }
-  for (const disk::Registry::Disk& listed : registry.disks()) {
-    if (std::ranges::count(old.disks(), listed.uuid(),
-                           &disk::Registry::Disk::uuid) > 0) {
-      continue;
-    }
-    CO_ASSIGN_OR_RETURN(fence::SharedDisk * disk,
-                        co_await lineage_.site.Open(listed));
-    if (reserves() && disk->reservations() == nullptr) {
-      co_return PosixError(EINVAL,
-                           disk->name() +
-                               " has no reservations, and the cluster fences "
-                               "by them");
-    }
-  }
-  co_return OkStatus();
 }
 
 // With no node named, it goes to the best that will have it.

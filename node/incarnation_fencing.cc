@@ -17,6 +17,12 @@ constexpr Duration kWitnessInterval = 20ms;
 // Whatever the time-out, mkfs and fsck must see a beat while they watch.
 constexpr Duration kLongestBeatInterval = 1s;
 
+cms::Slots MemberSlots(const cms::View& view) {
+  cms::Slots slots;
+  for (const cms::Member& member : view.members()) slots.insert(member.slot());
+  return slots;
+}
+
 }  // namespace
 
 Task<StatusOr<bool>> Incarnation::Race(uint32_t device, cms::Slots losers) {
@@ -49,6 +55,11 @@ Task<StatusOr<disk::Roll>> Incarnation::Decide(disk::Roll next) {
 }
 
 Task<Duration> Incarnation::FenceOutcasts() {
+  co_await (lane_.leads() ? lane_.WaitUntilRecovered() : SecureDisks());
+  co_return std::max<Duration>(hold_until_ - now(), 0s);
+}
+
+Task<> Incarnation::SecureDisks() {
   if (old_holders_) co_await NoteOldLeases();
   Scope scope(runtime().executor);
   std::vector<Future<Status>> fences;
@@ -57,7 +68,14 @@ Task<Duration> Incarnation::FenceOutcasts() {
   }
   (co_await AwaitAll(std::move(fences))).IgnoreError();
   if (!in_charge_) co_await TakeCharge();
-  co_return std::max<Duration>(hold_until_ - now(), 0s);
+  // The fences have passed over a disk that is being dropped, so nothing may go
+  // on until a later membership has that in its registry.
+  while (!health().unrecorded().empty() ||
+         !(co_await manager_.reservation().SecureReturning(MemberSlots(view())))
+              .ok()) {
+    co_await Sleep(runtime().executor, kRetryInterval);
+    if (!in_charge_) co_await TakeCharge();
+  }
 }
 
 // Every lease of the old cluster rested on its leader's disk heartbeat. If that
@@ -89,7 +107,9 @@ Task<Status> Incarnation::FenceOutcast(uint32_t slot) {
       co_await Sleep(runtime().executor, grace.until - now());
     }
   }
-  if (view().generation() == generation) membership_->OnFenced(slot);
+  if (view().generation() == generation && health().unrecorded().empty()) {
+    membership_->OnFenced(slot);
+  }
   co_return OkStatus();
 }
 
@@ -97,19 +117,18 @@ Task<Status> Incarnation::FenceOutcast(uint32_t slot) {
 // before telling anyone what it had written.
 Task<> Incarnation::TakeCharge() {
   if (old_holders_) {
-    cms::Slots members;
-    for (const cms::Member& member : view().members()) {
-      members.insert(member.slot());
-    }
-    Status status = co_await manager_.reservation().KeepOnly(members);
+    Status status =
+        co_await manager_.reservation().KeepOnly(MemberSlots(view()));
     status.Update(co_await lineage_.scribe.Mend());
     if (!status.ok()) LogWarning("%s", status.message());
     old_holders_.reset();
   }
-  const StatusOr<disk::Registry> registry =
-      co_await lineage_.site.ReadRegistry();
-  if (registry.ok()) membership_.value().Reconfigure(*registry);
-  in_charge_ = registry.ok();
+  const StatusOr<disk::Registry> registry = co_await home().ReadRegistry();
+  if (!registry.ok()) co_return;
+  home().Configure(*registry);
+  membership_.value().Reconfigure(*registry);
+  in_charge_ = true;
+  health().changed().NotifyAll();
 }
 
 // The leader may be on another host, and see nothing of that node's process.
@@ -168,30 +187,54 @@ Task<Status> Incarnation::Enroll(uint32_t slot, bool alone) {
   Logins& logins = lineage_.logins;
   for (const auto& listed : std::vector(lineage_.registry.disks().begin(),
                                         lineage_.registry.disks().end())) {
-    const auto disk = co_await lineage_.site.Open(listed);
-    if (disk.ok()) logins.Keep(**disk);
+    if (lineage_.site.IsDropped(listed.uuid())) continue;
+    const auto disk = co_await lineage_.site.Find(listed);
+    if (!disk.ok()) continue;
+    logins.Keep(listed.uuid(), **disk);
+    // Its lock on each disk outlasts its I/O there.
+    if (slot == lineage_.seat.slot())
+      CO_RETURN_IF_ERROR((*disk)->TakeSlot(slot));
   }
   CO_RETURN_IF_ERROR(logins.trouble());
   const uint64_t losses = logins.losses();
   const bool guarded = !alone && (reserves() || logins.suspended());
   if (guarded) CO_RETURN_IF_ERROR(co_await ConfirmStanding());
-  if (seated_) {
-    // A target that has forgotten its keys has forgotten its write cache too.
-    CO_ASSIGN_OR_RETURN(const bool lost,
-                        co_await manager_.reservation().HasLostKey());
-    const Status why = PosixError(
-        EIO, "a disk has been restarted, and may have lost unflushed writes");
-    if (lost && lineage_.tenants.OnCacheLost(why)) {
-      Resign(why);
-      co_return why;
-    }
-  }
+  if (seated_) CO_RETURN_IF_ERROR(co_await HeedLostKeys());
   CO_RETURN_IF_ERROR(co_await manager_.Join(slot, alone));
   if (guarded) CO_RETURN_IF_ERROR(co_await ConfirmStanding());
   if (logins.losses() != losses) {
     co_return PosixError(EAGAIN, "the connection to a disk has broken again");
   }
   logins.ResumeWrites();
+  co_return OkStatus();
+}
+
+// A target that has forgotten its keys has forgotten its write cache too.
+Task<Status> Incarnation::HeedLostKeys() {
+  CO_ASSIGN_OR_RETURN(const volume::Uuids lost,
+                      co_await manager_.reservation().FindLostKeys());
+  if (lost.empty()) co_return OkStatus();
+  const Status why = PosixError(
+      EIO, "a disk has been restarted, and may have lost unflushed writes");
+  // If other legs cannot stand in for them all, at least no revive may count on
+  // them.
+  const disk::Registry& registry = view().registry();
+  const bool spare = volume::CanLose(registry, lost);
+  volume::Faults faults;
+  for (const disk::Registry::Slice& slice : registry.slices()) {
+    if (lost.contains(slice.disk_uuid()) && (spare || slice.stale()) &&
+        volume::CanLose(registry, {slice.disk_uuid()})) {
+      faults[slice.disk_uuid()] = why;
+    }
+  }
+  if (!faults.empty()) {
+    health().Accuse(faults);
+    co_return why;
+  }
+  if (!spare && (lineage_.tenants.OnCacheLost(why) || mirrors_.mending())) {
+    Resign(why);
+    co_return why;
+  }
   co_return OkStatus();
 }
 
@@ -214,6 +257,11 @@ Task<Status> Incarnation::TakeSeat() {
     CO_RETURN_IF_ERROR(co_await ConfirmStanding());
     seated_ = true;
     if (self.server_capable()) manager_.devices().Join(self.slot());
+  }
+  // A disk that is new to the home has only a copy of its slot.
+  if (home().Disks().size() > 1 && enrolled_registry_ != 0 &&
+      enrolled_registry_ < registry) {
+    (void)Start(scope_, lineage_.seat.Persist());
   }
   enrolled_registry_ = registry;
   Deliver();

@@ -71,6 +71,7 @@ Task<> Incarnation::Join() {
 }
 
 Task<Status> Incarnation::TryToJoin() {
+  CO_RETURN_IF_ERROR(co_await FindDisks(/*to_form=*/false));
   CO_RETURN_IF_ERROR(lineage_.logins.trouble());
   // It has no file I/O, and nothing old is waiting.
   if (!reserves()) lineage_.logins.ResumeWrites();
@@ -92,12 +93,15 @@ Task<Status> Incarnation::TryToJoin() {
   if (found_none_alive_) {
     co_return co_await TakeOver(roll, records, read_at);
   }
+  // The members would not see what it writes, or it what they do.
+  CO_RETURN_IF_ERROR(volume::ErrorOf(health().unrecorded()));
   if (!sponsor_) {
     // Any member that answers will show whether this disk is a copy.
     CO_ASSIGN_OR_RETURN(
         Peer::Reached reached,
         co_await Peer::Reach(runtime().executor, lineage_.transport, living));
-    CO_RETURN_IF_ERROR(co_await Verify(home(), reached.reply.proof()));
+    CO_RETURN_IF_ERROR(co_await Verify(lineage_.site, lineage_.registry,
+                                       reached.reply.proof()));
     Configure(reached.reply.view().registry());
     NoteAcquaintances(reached.reply.view());
     sponsor_ = std::move(reached.peer);
@@ -106,6 +110,45 @@ Task<Status> Incarnation::TryToJoin() {
   CO_RETURN_IF_ERROR(CheckNameIsOurs(records));
   CO_RETURN_IF_ERROR(Finally(co_await manager_.Prepare()));
   co_return co_await Knock();
+}
+
+// Until it is a member, it does without the home disks that it cannot read.
+Task<Status> Incarnation::FindDisks(bool to_form) {
+  const auto uuids = [this] {
+    volume::Uuids all;
+    for (const auto& listed : home().Disks()) all.insert(listed.uuid());
+    return all;
+  };
+  const volume::Uuids before = uuids();
+  for (const disk::Registry::Disk& listed : home().Disks()) {
+    const StatusOr<MemberDisk*> disk = co_await lineage_.site.Find(listed);
+    if (disk.ok()) lineage_.logins.Keep(listed.uuid(), **disk);
+  }
+  if (before.size() == 1) CO_RETURN_IF_ERROR(lineage_.logins.trouble());
+  CO_ASSIGN_OR_RETURN(Home::Discovery found,
+                      co_await home().Discover(lineage_.registry, to_form));
+  for (const disk::Registry::Disk& listed : found.registry.disks()) {
+    if (!to_form || lineage_.cold_start != ColdStart::kDegraded ||
+        listed.home() || !volume::CanLose(found.registry, {listed.uuid()})) {
+      continue;
+    }
+    const Status status = (co_await lineage_.site.Find(listed)).status();
+    if (!status.ok()) found.missing[listed.uuid()] = status;
+  }
+  if (admitted_) co_return PosixError(EAGAIN, "it has been admitted");
+  Configure(found.registry);
+  health().Presume(found.missing);
+  if (uuids() != before) {
+    pulses_.Restart();
+    co_return PosixError(EAGAIN, "the cluster's disks have changed");
+  }
+  if (!to_form) co_return OkStatus();
+  const StatusOr<bool> forks = CheckColdStart(found, lineage_.cold_start);
+  forks_ = forks.value_or(false);
+  // A node that has mounts waits for its disks to come back.
+  co_return lineage_.cold_start == ColdStart::kLater && !forks.ok()
+      ? PosixError(EAGAIN, MessageOf(forks.status()))
+      : Finally(forks.status());
 }
 
 // After a power cut, the leader may be waiting for proof that only this host
@@ -229,15 +272,14 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
                          "no server is running, and a client_only node cannot "
                          "be one; mount on another node first");
   }
-  CO_ASSIGN_OR_RETURN(const disk::Registry registry,
-                      co_await lineage_.site.ReadRegistry());
-  Configure(registry);
+  const Instant prepared_at = now();
+  CO_RETURN_IF_ERROR(co_await FindDisks(/*to_form=*/true));
+  const disk::Registry registry = lineage_.registry;
   CO_RETURN_IF_ERROR(CheckNameIsOurs(records));
   manager_.mandate().Form(roll, timeout());
   if (fence::MayShutOut(registry, lineage_.self.name())) {
     may_be_lifted_.NotifyAll();
   }
-  const Instant prepared_at = now();
   CO_RETURN_IF_ERROR(Finally(co_await manager_.Prepare()));
   if (now() - prepared_at > timeout() / 2) {
     co_return PosixError(EAGAIN, "another node may have started meanwhile");
@@ -336,7 +378,9 @@ Task<> Incarnation::FindClients(cms::View& view, const Records& records) {
     if (!reached.ok()) continue;
     const cms::Member& client = reached->reply.self();
     if (client.server_capable() || !cms::CheckVersions(levels, client).ok() ||
-        !(co_await Verify(home(), reached->reply.proof())).ok()) {
+        !(co_await Verify(lineage_.site, lineage_.registry,
+                          reached->reply.proof()))
+             .ok()) {
       continue;
     }
     cms::NarrowLevels(levels, client);

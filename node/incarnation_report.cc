@@ -113,6 +113,15 @@ proto::Report Incarnation::Describe() const {
     report.add_devices()->set_trouble(manager_.TroubleWith(device));
   }
   DescribeFilesystems(report);
+  mirrors_.Describe(report);
+  for (const disk::Registry::Disk& listed : view().registry().disks()) {
+    const auto it = absences_.find(listed.uuid());
+    if (listed.state() == disk::Registry::Disk::FAILED &&
+        it != absences_.end() && !it->second.empty()) {
+      report.add_warnings(listed.last_path() +
+                          " cannot come back: " + it->second);
+    }
+  }
   if (!leader_) return report;
   for (const corpse::Leader::Timing& timing : leader_->timings()) {
     proto::Report::Step& step = *report.add_steps();

@@ -7,6 +7,8 @@
 #include "fence/chain.h"
 #include "fence/coordinators.h"
 #include "fence/reservation.h"
+#include "node/survey.h"
+#include "volume/shape.h"
 
 namespace covey::node {
 namespace {
@@ -44,8 +46,13 @@ Task<Status> ReadKeys(LabelledDisk& disk, uint32_t prefix,
 Task<DiskEntry> Examine(RealSite& site, Registry::Disk listed, bool may_be_scsi,
                         const Records& records) {
   DiskEntry entry = {
-      .path = listed.last_path(), .uuid = listed.uuid(), .state = "missing"};
-  const StatusOr<LabelledDisk*> found = co_await site.Find(listed);
+      .path = listed.last_path(),
+      .uuid = listed.uuid(),
+      .state = StateOf(site.registry(), listed, nullptr),
+      .trouble = listed.trouble(),
+      .unassigned_bytes = volume::UnassignedBytes(site.registry(), listed)};
+  if (listed.state() == Registry::Disk::FAILED) co_return entry;
+  const StatusOr<LabelledDisk*> found = co_await site.FindLabelled(listed);
   entry.trouble = MessageOf(found.status());
   if (!found.ok()) co_return entry;
   LabelledDisk& disk = **found;
@@ -56,7 +63,7 @@ Task<DiskEntry> Examine(RealSite& site, Registry::Disk listed, bool may_be_scsi,
   const Status read = co_await ReadKeys(
       disk, fence::KeyPrefixOf(site.registry()), records, entry);
   if (!read.ok()) damage.push_back(MessageOf(Annotate(read, entry.path)));
-  entry.state = damage.empty() ? "ok" : "damaged";
+  entry.state = read.ok() ? StateOf(site.registry(), listed, &disk) : "damaged";
   entry.trouble = absl::StrJoin(damage, "; ");
   co_return entry;
 }

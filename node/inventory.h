@@ -17,9 +17,10 @@ struct DiskEntry {
 
   std::string path;
   std::string uuid;
-  std::string state;  // "ok", "damaged" or "missing".
+  std::string state;  // As StateOf.
   std::string trouble;
   uint64_t size_bytes = 0;
+  uint64_t unassigned_bytes = 0;
   std::vector<std::string> filesystems;
   bool quorum = false;     // Whether it is a quorum device, or part of one.
   bool scsi_keys = false;  // Otherwise they are emulated.

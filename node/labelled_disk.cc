@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "disk/registry.h"
+
 namespace covey::node {
 namespace {
 
@@ -17,6 +19,17 @@ LabelledDisk::LabelledDisk(Runtime runtime, offline::OpenedDisk opened)
       opened_(std::move(opened)),
       slots_(runtime, *opened_.area, opened_.label),
       scope_(runtime.executor) {}
+
+Task<StatusOr<disk::Registry>> LabelledDisk::ReadRegistry() {
+  StatusOr<disk::FoundRegistry> found =
+      co_await disk::ReadRegistry(area(), opened_.label);
+  CO_RETURN_IF_ERROR(disk::AboutDisk(name(), found.status()));
+  co_return std::move(found->registry);
+}
+
+Task<Status> LabelledDisk::PutRegistry(disk::Registry registry) {
+  return disk::CopyRegistry(area(), opened_.label, std::move(registry));
+}
 
 Task<Status> LabelledDisk::WriteSlot(uint32_t slot, disk::SlotRecord record,
                                      bool durably) {

@@ -2,17 +2,21 @@
 
 #include "base/shared_mutex.h"
 #include "disk/paxos_register.h"
-#include "fence/shared_disk.h"
+#include "node/member_disk.h"
 #include "offline/open_disk.h"
 
 namespace covey::node {
 
-// A real disk's slots and roll.
-class LabelledDisk final : public fence::SharedDisk {
+// A real disk.
+class LabelledDisk final : public MemberDisk {
  public:
   LabelledDisk(Runtime runtime, offline::OpenedDisk opened);
 
   offline::OpenedDisk& opened() { return opened_; }
+
+  disk::BlockDevice& area() override { return *opened_.area; }
+  Task<StatusOr<disk::Registry>> ReadRegistry() override;
+  Task<Status> PutRegistry(disk::Registry registry) override;
 
   const std::string& name() const override { return opened_.disk->info().path; }
   disk::Reservations* reservations() override {

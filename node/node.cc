@@ -71,9 +71,11 @@ Task<Status> Node::Start() {
   cell_ = std::make_unique<Cell>(
       loop_.runtime(), *site_, *endpoint_, site_->registry(),
       Cell::Options{options.node, options.client_only, addresses,
-                    options.versions, [this] {
+                    options.versions,
+                    [this] {
                       if (stops_ == 0) Stop();
-                    }});
+                    },
+                    options.degraded});
   scope_.Spawn(WatchCell());
   co_return OkStatus();
 }
@@ -281,10 +283,10 @@ Task<> Node::RunMount(Mounts::iterator place) {
 proto::NodeStatus Node::Describe(dev_t device) const {
   proto::NodeStatus status;
   status.set_name(config_.options.node);
-  status.set_disk(config_.paths.disk);
-  status.set_initiator(config_.paths.initiator);
-  for (const std::string& path : config_.paths.others)
-    status.add_other_disks(path);
+  const RealSite::Paths paths = site_->CurrentPaths();
+  status.set_disk(paths.disk);
+  status.set_initiator(paths.initiator);
+  status.mutable_other_disks()->Add(paths.others.begin(), paths.others.end());
   auto& counters = *status.mutable_counters();
   const disk::IoCounters io = site_->counters();
   counters["disk_reads"] = io.reads;

@@ -10,6 +10,7 @@
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
+#include "base/has.h"
 #include "base/refusal.h"
 #include "base/units.h"
 
@@ -29,10 +30,6 @@ constexpr auto kIgnored = std::to_array<std::string_view>(
     {"defaults", "_netdev", "auto", "noauto", "nofail", "user", "nouser",
      "users", "owner", "group", "comment", "nodiratime", "lazytime",
      "nolazytime", "acl", "user_xattr"});
-
-bool Among(std::string_view key, std::span<const std::string_view> keys) {
-  return std::ranges::find(keys, key) != keys.end();
-}
 
 bool IsAddress(const std::string& host) {
   in6_addr ignored = {};
@@ -103,15 +100,17 @@ Status ParseOption(const std::string& option, Options& options) {
   const std::pair<std::string, std::string> parts =
       absl::StrSplit(option, absl::MaxSplits('=', 1));
   const auto& [key, value] = parts;
-  if (Among(key, kSettings)) return ParseSetting(key, value, options);
-  if (Among(option, kKernelFlags)) {
+  if (Has(kSettings, key)) return ParseSetting(key, value, options);
+  if (Has(kKernelFlags, option)) {
     options.kernel_flags.push_back(option);
   } else if (option == "client_only") {
     options.client_only = true;
+  } else if (option == "degraded") {
+    options.degraded = true;
   } else if (option == "noatime" || option == "atime" || option == "relatime") {
     options.update_atime = option != "noatime";
     options.kernel_flags.emplace_back(options.update_atime ? "atime" : option);
-  } else if (!Among(key, kIgnored) && !key.starts_with("x-") &&
+  } else if (!Has(kIgnored, key) && !key.starts_with("x-") &&
              !key.starts_with("X-")) {
     return Invalid("it is unknown; covey mount --help lists the options");
   }

@@ -18,6 +18,7 @@ struct Options {
   std::string listen_host;
   std::optional<uint16_t> listen_port;
   bool client_only = false;
+  bool degraded = false;
   std::vector<std::string> disks;
   std::string initiator;
   std::vector<proto::Version> versions;

@@ -9,7 +9,7 @@
 #include "fence/evidence.h"
 #include "fence/gate.h"
 #include "offline/open_disk_reserved.h"
-#include "volume/open_volume.h"
+#include "volume/layout.h"
 
 namespace covey::node {
 namespace {
@@ -81,15 +81,12 @@ Status Dismiss(Remote& remote, const proto::Report& before,
 // A crashed cluster's reservation admits only those who have a key.
 Task<Status> ConfirmOnDisk(EventLoop& loop, RealSite& site, std::string node,
                            bool remove) {
-  disk::Disk& disk = *site.first_disk().disk;
-  CO_ASSIGN_OR_RETURN(const bool reserved, co_await offline::HasKeys(disk));
-  const uint64_t key = disk::kToolKeyPrefix | (loop.Next() & UINT32_MAX);
-  if (reserved) CO_RETURN_IF_ERROR(co_await disk.reservations()->Register(key));
-  const Status status = co_await fence::ConfirmDown(
-      loop.runtime(), site, node, cms::TimeoutOf(site.registry()), remove);
-  // A node that has formed the cluster meanwhile has removed the key itself.
-  if (reserved) (co_await disk.reservations()->Unregister(key)).IgnoreError();
-  co_return status;
+  std::optional<Task<Status>> work(fence::ConfirmDown(
+      loop.runtime(), site, node, cms::TimeoutOf(site.registry()), remove));
+  for (const offline::OpenedDisk* opened : site.OpenDisks()) {
+    work.emplace(offline::WithKey(loop, *opened->disk, *std::move(work)));
+  }
+  co_return co_await *work;
 }
 
 Status Confirm(Remote& remote, const std::string& node, bool remove) {

@@ -5,45 +5,30 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/file_identity.h"
+#include "base/has.h"
 #include "base/log.h"
-#include "disk/registry.h"
+#include "base/refusal.h"
 #include "node/host.h"
-#include "node/seat.h"
+#include "node/settings.h"
 #include "node/thread_workplace.h"
-#include "volume/open_volume.h"
+#include "volume/private_volume.h"
 
 namespace covey::node {
 namespace {
 
 using disk::Registry;
+using offline::Access;
 
-// Looking for a disk can block, so one that is missing is not sought all the
+// Looking for a disk takes long, so one that is missing is not sought all the
 // time.
 constexpr Duration kSearchInterval = 3s;
 
-disk::SlotRecord Identity(const disk::DiskInfo& info) {
-  disk::SlotRecord record = ThisProcess();
+std::string LockFileOf(const disk::DiskInfo& info) {
   const auto file =
       Identify(info.image_path.empty() ? info.path : info.image_path);
-  if (file.ok() && info.locks_cover_all_paths) {
-    record.set_lock_file(absl::StrCat(file->device, ":", file->inode));
-  }
-  return record;
-}
-
-// The slices of a filesystem's volume.
-std::vector<Registry::Slice> SlicesOf(const Registry& registry,
-                                      const Registry::Filesystem& filesystem) {
-  std::vector<Registry::Slice> slices;
-  for (const Registry::Volume& volume : registry.volumes()) {
-    for (const Registry::Slice& slice : registry.slices()) {
-      if (volume.id() == filesystem.volume_id() &&
-          volume.layout().slice_id() == slice.id()) {
-        slices.push_back(slice);
-      }
-    }
-  }
-  return slices;
+  return file.ok() && info.locks_cover_all_paths
+             ? absl::StrCat(file->device, ":", file->inode)
+             : "";
 }
 
 }  // namespace
@@ -55,54 +40,90 @@ StatusOr<rpc::Credentials> CredentialsFrom(const Registry& registry,
       name);
 }
 
-Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(
-    EventLoop& loop, Paths paths, offline::Access access) {
+Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(EventLoop& loop,
+                                                         Paths paths,
+                                                         Access access) {
   std::unique_ptr<RealSite> site(new RealSite(loop, std::move(paths), access));
-  // Only the first disk shows whether other hosts are at work, so a tool must
-  // have that one to itself before it takes the keys of another.
-  if (access == offline::Access::kExclusive) {
-    CO_ASSIGN_OR_RETURN(const offline::OpenedDisk seen,
-                        co_await offline::OpenFormattedDisk(
-                            loop, site->paths_.disk, offline::Access::kInspect,
-                            site->paths_.initiator));
-    const auto& disks = seen.registry.disks();
-    if (!disks.empty() && disks[0].uuid() != seen.label.disk_uuid()) {
-      CO_RETURN_IF_ERROR((co_await site->Find(disks[0])).status());
-    }
-  }
-  CO_ASSIGN_OR_RETURN(site->named_,
-                      co_await site->OpenPath(site->paths_.disk, {}));
-  const Registry& registry = site->named_->opened().registry;
-  if (registry.disks().empty()) {
-    co_return PosixError(EUCLEAN, site->named_->name() + " lists no disk");
-  }
-  CO_ASSIGN_OR_RETURN(site->home_, co_await site->Find(registry.disks(0)));
-  site->identity_ = Identity(site->first_disk().disk->info());
+  CO_RETURN_IF_ERROR(co_await site->Load());
   co_return site;
 }
 
+Task<Status> RealSite::Load() {
+  identity_ = ThisProcess();
+  CO_ASSIGN_OR_RETURN(const Sighting seen,
+                      LookAt(paths_.disk, paths_.initiator));
+  const std::string& uuid = seen.label.disk_uuid();
+  const Registry::Disk* listed = volume::FindUuid(seen.registry.disks(), uuid);
+  if (listed == nullptr && !seen.label.clone_of().empty()) {
+    co_return Refusal(
+        EMEDIUMTYPE,
+        "%s is a copy that was being given new identifiers; run covey disk "
+        "add or covey disk resignature on it again",
+        seen.info.path);
+  }
+  // A copy that needs no other disk may be looked at and checked.
+  if (access_ == Access::kNode || seen.registry.disks_size() > 1) {
+    CO_RETURN_IF_ERROR(CheckNotCopy(paths_, seen));
+  }
+  // Only the home shows whether other hosts are at work, so a tool must have
+  // that to itself before it takes the keys of another disk.
+  const bool alone = access_ == Access::kExclusive || access_ == Access::kCheck;
+  if (access_ == Access::kExclusive && seen.registry.disks_size() > 1) {
+    CO_RETURN_IF_ERROR((co_await Open(loop_, paths_, Access::kCheck)).status());
+  }
+  CO_ASSIGN_OR_RETURN(named_, co_await OpenPath(paths_.disk));
+  CO_ASSIGN_OR_RETURN(
+      Home::Discovery found,
+      co_await home().Discover(named_disk().registry, /*thorough=*/false));
+  registry_ = std::move(found.registry);
+  if (alone && !found.missing.empty()) co_return volume::ErrorOf(found.missing);
+  health().Presume(found.missing);
+  co_return OkStatus();
+}
+
 RealSite::~RealSite() {
-  for (const auto& [uuid, disk] : disks_) {
-    if (disk->login() != nullptr) disk->login()->FailWaiting();
+  for (const auto& [uuid, known] : disks_) {
+    if (known.disk->login() != nullptr) known.disk->login()->FailWaiting();
   }
 }
 
 std::vector<Registry::Filesystem> RealSite::FilesystemsOn(
     const std::string& disk_uuid) {
   std::vector<Registry::Filesystem> found;
-  for (const Registry::Filesystem& filesystem : registry().filesystems()) {
-    if (std::ranges::count(SlicesOf(registry(), filesystem), disk_uuid,
-                           &Registry::Slice::disk_uuid) > 0) {
+  for (const Registry::Filesystem& filesystem : registry_.filesystems()) {
+    const Registry::Volume& its =
+        *volume::FindId(registry_.volumes(), filesystem.volume_id());
+    if (volume::DisksOf(registry_, its.layout()).contains(disk_uuid))
       found.push_back(filesystem);
-    }
   }
   return found;
 }
 
+offline::OpenedDisk& RealSite::first_disk() const {
+  return dynamic_cast<LabelledDisk&>(home().first()).opened();
+}
+
+std::vector<offline::OpenedDisk*> RealSite::OpenDisks() const {
+  std::vector<offline::OpenedDisk*> disks;
+  for (const auto& [uuid, known] : disks_) {
+    if (!IsDropped(uuid)) disks.push_back(&known.disk->opened());
+  }
+  return disks;
+}
+
+RealSite::Paths RealSite::CurrentPaths() const {
+  Paths paths = paths_;
+  for (const auto& [uuid, known] : disks_) {
+    if (&known.disk->opened() == &first_disk()) paths.disk = known.path;
+    if (!Has(paths.others, known.path)) paths.others.push_back(known.path);
+  }
+  return paths;
+}
+
 disk::IoCounters RealSite::counters() const {
   disk::IoCounters total;
-  for (const auto& [uuid, disk] : disks_) {
-    const disk::IoCounters& its = disk->opened().disk->counters();
+  for (const auto& [uuid, known] : disks_) {
+    const disk::IoCounters& its = known.disk->opened().disk->counters();
     total.reads += its.reads;
     total.writes += its.writes;
     total.flushes += its.flushes;
@@ -112,31 +133,10 @@ disk::IoCounters RealSite::counters() const {
   return total;
 }
 
-Task<StatusOr<fence::SharedDisk*>> RealSite::Open(Registry::Disk listed) {
-  CO_ASSIGN_OR_RETURN(LabelledDisk * disk, co_await Find(std::move(listed)));
-  co_return disk;
-}
-
-Task<StatusOr<LabelledDisk*>> RealSite::Find(Registry::Disk listed) {
-  const std::string& uuid = listed.uuid();
-  if (disks_.contains(uuid)) co_return disks_.at(uuid).get();
-  const SharedMutex::Lock lock(opening_, SharedMutex::Mode::kExclusive);
-  co_await lock.Granted();
-  if (disks_.contains(uuid)) co_return disks_.at(uuid).get();
-  auto& [error, next_search] = missing_[uuid];
-  if (loop_.Now() < next_search) co_return error;
-
-  error = OkStatus();
-  for (const std::string& path : PathsFor(listed)) {
-    const StatusOr<LabelledDisk*> disk = co_await OpenPath(path, uuid);
-    if (disk.ok() || ErrnoOf(disk.status()) == EBUSY) co_return disk;
-    error.Update(disk.status());
-  }
-  error = PosixError(
-      ENODEV, absl::StrCat("a disk of the cluster is missing (",
-                           error.message(), "); name it with -o disk=DISK"));
-  next_search = loop_.Now() + kSearchInterval;
-  co_return error;
+const disk::SlotRecord& RealSite::identity() const {
+  const auto first = disks_.find(first_disk().label.disk_uuid());
+  if (first != disks_.end()) identity_.set_lock_file(first->second.lock_file);
+  return identity_;
 }
 
 fence::Host::Fate RealSite::FateOf(uint32_t slot,
@@ -149,15 +149,20 @@ fence::Host::Fate RealSite::FateOf(uint32_t slot,
   const ProcessState state = StateOf(record);
   // One disk can be reached as several files: by two paths, or as a guest's
   // device and as its host's image.
-  if (identity_.lock_file().empty() || identity_.boot_id().empty() ||
-      record.lock_file() != identity_.lock_file()) {
+  const bool sees_lock = std::ranges::any_of(disks_, [&](const auto& entry) {
+    return entry.second.lock_file == record.lock_file();
+  });
+  if (record.lock_file().empty() || identity_.boot_id().empty() || !sees_lock) {
     return state == ProcessState::kEnded && fence::IsSameHost(record, identity_)
                ? Fate::kEnded
                : Fate::kUnknown;
   }
-  if (record.pid() != identity_.pid() ||
-      record.process() != identity_.process()) {
-    if (!first_disk().IsSlotLocked(slot).value_or(true)) return Fate::kGone;
+  if ((record.pid() != identity_.pid() ||
+       record.process() != identity_.process()) &&
+      std::ranges::none_of(disks_, [&](const auto& entry) {
+        return entry.second.disk->opened().IsSlotLocked(slot).value_or(true);
+      })) {
+    return Fate::kGone;
   }
   return state == ProcessState::kPaused ? Fate::kPaused : Fate::kRunning;
 }
@@ -166,112 +171,137 @@ Status RealSite::Kill(const disk::SlotRecord& record) {
   return KillProcess(record);
 }
 
-Task<StatusOr<Registry>> RealSite::ReadRegistry() {
-  CO_ASSIGN_OR_RETURN(
-      disk::FoundRegistry found,
-      co_await disk::ReadRegistry(*first_disk().area, first_disk().label));
-  co_return std::move(found.registry);
+Task<StatusOr<MemberDisk*>> RealSite::Find(Registry::Disk listed) {
+  co_return co_await FindLabelled(std::move(listed));
 }
 
-// The other disks' copies only lead the way to the first disk.
-Task<StatusOr<Registry>> RealSite::WriteRegistry(Registry registry) {
-  CO_ASSIGN_OR_RETURN(
-      registry, co_await disk::WriteRegistry(*first_disk().area,
-                                             first_disk().label, registry));
-  for (int i = 1; i < registry.disks_size(); i++) {
-    const StatusOr<LabelledDisk*> disk = co_await Find(registry.disks(i));
-    Status status = disk.status();
-    if (disk.ok()) {
-      status = co_await disk::CopyRegistry(*(*disk)->opened().area,
-                                           (*disk)->opened().label, registry);
+Task<StatusOr<LabelledDisk*>> RealSite::FindLabelled(Registry::Disk listed) {
+  const std::string& uuid = listed.uuid();
+  const uint64_t area_bytes = listed.data_offset_bytes() + listed.data_bytes();
+  const auto is_ready = [&] {
+    return disks_.contains(uuid) &&
+           disks_.at(uuid).disk->area().size_bytes() >= area_bytes;
+  };
+  if (is_ready()) co_return disks_.at(uuid).disk.get();
+  const SharedMutex::Lock lock(opening_[uuid], SharedMutex::Mode::kExclusive);
+  co_await lock.Granted();
+  if (!disks_.contains(uuid)) {
+    if (loop_.Now() < missing_[uuid].second) co_return missing_[uuid].first;
+    const StatusOr<Sighting> seen = co_await Look(
+        [paths = paths_, listed] { return Search(paths, listed); });
+    if (!seen.ok()) {
+      missing_[uuid] = {seen.status(), loop_.Now() + kSearchInterval};
+      co_return seen.status();
     }
-    if (!status.ok()) LogWarning("%s", status.message());
+    CO_RETURN_IF_ERROR((co_await OpenPath(seen->path)).status());
   }
-  co_return registry;
+  if (disks_.contains(uuid) && !is_ready()) {
+    CO_RETURN_IF_ERROR(co_await Enlarge(uuid, area_bytes));
+  }
+  if (is_ready()) co_return disks_.at(uuid).disk.get();
+  co_return Refusal(ENODEV, "%s has just changed", listed.last_path());
+}
+
+Task<StatusOr<MemberDisk*>> RealSite::Reopen(Registry::Disk listed) {
+  missing_.erase(listed.uuid());
+  if (const auto it = disks_.find(listed.uuid()); it != disks_.end()) {
+    LabelledDisk& disk = *it->second.disk;
+    disk.opened().disk->Forgive();
+    const Status status = (co_await disk.ReadRegistry()).status();
+    // A login is renewed by itself. A device may be back under another name.
+    if (!status.ok() && disk.login() != nullptr) co_return status;
+    if (!status.ok() && disks_.contains(listed.uuid())) Retire(listed.uuid());
+  }
+  co_return co_await Find(std::move(listed));
+}
+
+std::vector<MemberDisk*> RealSite::ReleaseOthers(const Registry& registry) {
+  std::vector<MemberDisk*> released;
+  for (auto it = disks_.begin(); it != disks_.end();) {
+    const std::string uuid = (it++)->first;
+    if (!UsesDisk(registry, uuid)) released.push_back(Retire(uuid));
+  }
+  return released;
 }
 
 Task<Status> RealSite::Mend() {
-  offline::OpenedDisk& disk = first_disk();
-  if (disk.Damage().empty()) co_return OkStatus();
-  for (const std::string& damage : disk.Damage()) {
-    LogWarning("%s; mending it", damage);
+  CO_ASSIGN_OR_RETURN(const Registry registry, co_await home().ReadRegistry());
+  for (offline::OpenedDisk* disk : OpenDisks()) {
+    if (!volume::HomeDisks(registry).contains(disk->label.disk_uuid()))
+      continue;
+    for (const std::string& damage : disk->Damage())
+      LogWarning("%s; mending it", damage);
+    disk->registry = registry;
+    CO_RETURN_IF_ERROR(co_await disk->Repair());
   }
-  CO_ASSIGN_OR_RETURN(disk.registry, co_await ReadRegistry());
-  co_return co_await disk.Repair();
+  co_return OkStatus();
 }
 
-Task<StatusOr<volume::Volume*>> RealSite::OpenVolume(Registry registry,
-                                                     uint32_t filesystem) {
-  const auto listed = std::ranges::find(registry.filesystems(), filesystem,
-                                        &Registry::Filesystem::id);
-  if (listed == registry.filesystems().end()) {
-    co_return PosixError(ENOENT, "the cluster has no such filesystem");
+Task<StatusOr<std::unique_ptr<volume::Volume>>> RealSite::OpenVolume(
+    uint32_t volume_id) {
+  CO_RETURN_IF_ERROR(volume::CheckVolume(registry_, volume_id));
+  volume::Devices devices;
+  for (const std::string& uuid : volume::DisksOf(
+           registry_,
+           volume::FindId(registry_.volumes(), volume_id)->layout())) {
+    if (IsDropped(uuid)) continue;
+    CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await Find(*volume::FindUuid(
+                                               registry_.disks(), uuid)));
+    devices[uuid] = &disk->area();
   }
-  std::vector<volume::MemberDisk> members;
-  for (const Registry::Slice& slice : SlicesOf(registry, *listed)) {
-    const auto entry = std::ranges::find(registry.disks(), slice.disk_uuid(),
-                                         &Registry::Disk::uuid);
-    CO_ASSIGN_OR_RETURN(LabelledDisk * disk, co_await Find(*entry));
-    members.push_back({disk->opened().label, *disk->opened().area});
-  }
-  if (!volumes_.contains(filesystem)) {
-    CO_ASSIGN_OR_RETURN(
-        auto opened,
-        volume::OpenVolume(registry, listed->volume_id(), members));
-    volumes_[filesystem] = std::move(opened);
-  }
-  co_return volumes_.at(filesystem).get();
+  co_return volume::PrivateVolume::Open(loop_, registry_, volume_id, devices);
 }
 
 std::unique_ptr<Workplace> RealSite::MakeWorkplace(uint32_t /*filesystem*/) {
   return std::make_unique<ThreadWorkplace>(loop_);
 }
 
-Task<StatusOr<LabelledDisk*>> RealSite::OpenPath(std::string path,
-                                                 std::string uuid) {
-  // A stranger's disk is looked at without taking any lock on it.
-  if (!uuid.empty()) {
-    CO_ASSIGN_OR_RETURN(
-        const offline::OpenedDisk seen,
-        co_await offline::OpenFormattedDisk(
-            loop_, path, offline::Access::kInspect, paths_.initiator));
-    if (seen.label.disk_uuid() != uuid) {
-      co_return PosixError(ENODEV, seen.disk->info().path + " is another disk");
-    }
-  }
+Task<StatusOr<Sighting>> RealSite::Look(
+    std::function<StatusOr<Sighting>()> look) {
+  if (access_ != Access::kNode) co_return look();
+  co_return co_await lookout_.Run(loop_, std::move(look));
+}
+
+Task<StatusOr<LabelledDisk*>> RealSite::OpenPath(std::string path) {
   CO_ASSIGN_OR_RETURN(offline::OpenedDisk opened,
                       co_await offline::OpenFormattedDisk(loop_, path, access_,
                                                           paths_.initiator));
-  const disk::DiskInfo& info = opened.disk->info();
-  if (access_ == offline::Access::kNode &&
-      disk::AreDifferentDevices(opened.label.device_id(), info.device_id)) {
-    co_return CopyError(info.path);
-  }
-  if (access_ == offline::Access::kNode && opened.disk->login() != nullptr) {
+  if (access_ == Access::kNode && opened.disk->login() != nullptr) {
     opened.disk->login()->Keep([] {});
   }
-  auto& disk = disks_[opened.label.disk_uuid()];
-  disk = std::make_unique<LabelledDisk>(loop_.runtime(), std::move(opened));
-  co_return disk.get();
+  Known& known = disks_[opened.label.disk_uuid()];
+  if (!known.disk) {
+    known.path = path;
+    known.lock_file = LockFileOf(opened.disk->info());
+    known.disk =
+        std::make_unique<LabelledDisk>(loop_.runtime(), std::move(opened));
+  }
+  co_return known.disk.get();
 }
 
-std::vector<std::string> RealSite::PathsFor(
-    const Registry::Disk& listed) const {
-  std::vector<std::string> paths = paths_.others;
-  // The registry has no CHAP secrets, and one target's LUNs usually share
-  // theirs.
-  const std::string plain = disk::WithoutSecret(paths_.disk);
-  const size_t lun = plain.rfind('/') + 1;
-  if (disk::IsUrl(plain) &&
-      listed.last_path().starts_with(plain.substr(0, lun))) {
-    paths.push_back(paths_.disk.substr(0, paths_.disk.rfind('/') + 1) +
-                    listed.last_path().substr(lun));
-  } else {
-    paths.push_back(listed.last_path());
+// Opening it once more shows whether this host knows that the disk has grown.
+Task<Status> RealSite::Enlarge(std::string uuid, uint64_t area_bytes) {
+  offline::OpenedDisk& opened = disks_.at(uuid).disk->opened();
+  const StatusOr<Sighting> seen = co_await Look(
+      [path = disks_.at(uuid).path, initiator = paths_.initiator] {
+        return LookAt(path, initiator);
+      });
+  if (!seen.ok() || seen->label.disk_uuid() != uuid ||
+      seen->label.area_bytes() < area_bytes) {
+    co_return Refusal(ENXIO, "%s has not grown on this host; rescan it there",
+                      opened.disk->info().path);
   }
-  std::ranges::rotate(paths, paths.end() - 1);
-  for (std::string& device : BlockDevices()) paths.push_back(std::move(device));
-  return paths;
+  opened.label = seen->label;
+  opened.disk->Enlarge(seen->size_bytes);
+  opened.area->Enlarge(seen->label.area_bytes());
+  co_return OkStatus();
+}
+
+MemberDisk* RealSite::Retire(const std::string& uuid) {
+  LabelledDisk& disk = *retired_.emplace_back(std::move(disks_.at(uuid).disk));
+  disks_.erase(uuid);
+  disk.opened().disk->Unlock();
+  return &disk;
 }
 
 }  // namespace covey::node

@@ -6,6 +6,8 @@
 #include <vector>
 
 #include "base/event_loop.h"
+#include "base/thread_pool.h"
+#include "node/disk_search.h"
 #include "node/labelled_disk.h"
 #include "node/site.h"
 #include "rpc/authority.h"
@@ -15,68 +17,84 @@ namespace covey::node {
 // This machine, and the disks of one cluster as it reaches them.
 class RealSite final : public Site {
  public:
-  struct Paths {
-    std::string disk;                      // Any of the cluster's.
-    std::vector<std::string> others = {};  // Where else to look for the rest.
-    std::string initiator = {};
-  };
+  using Paths = DiskPaths;
 
-  // Every disk is opened with `access`.
+  // Every disk is opened with `access`. To have the disks to itself, it needs
+  // every home disk that has not failed.
   static Task<StatusOr<std::unique_ptr<RealSite>>> Open(EventLoop& loop,
                                                         Paths paths,
                                                         offline::Access access);
+  using Site::Open;
   ~RealSite() override;
 
   // As it was when the disks were opened.
-  const disk::Registry& registry() { return home_->opened().registry; }
+  const disk::Registry& registry() const { return registry_; }
   std::vector<disk::Registry::Filesystem> FilesystemsOn(
       const std::string& disk_uuid);
   // Those that lie on the disk which was named.
   std::vector<disk::Registry::Filesystem> NamedFilesystems() {
     return FilesystemsOn(named_disk().label.disk_uuid());
   }
-  offline::OpenedDisk& first_disk() { return home_->opened(); }
+  offline::OpenedDisk& first_disk() const;
   offline::OpenedDisk& named_disk() { return named_->opened(); }
+  std::vector<offline::OpenedDisk*> OpenDisks() const;
+  // How another process finds the disks now: the one that was named may be
+  // gone.
+  Paths CurrentPaths() const;
   disk::IoCounters counters() const;
 
-  fence::SharedDisk& home() override { return *home_; }
-  Task<StatusOr<fence::SharedDisk*>> Open(disk::Registry::Disk listed) override;
-  const disk::SlotRecord& identity() const override { return identity_; }
+  const disk::SlotRecord& identity() const override;
   Fate FateOf(uint32_t slot, const disk::SlotRecord& record) override;
   Status Kill(const disk::SlotRecord& record) override;
   fence::Equipment& equipment() override { return *equipment_; }
 
-  Task<StatusOr<disk::Registry>> ReadRegistry() override;
-  Task<StatusOr<disk::Registry>> WriteRegistry(
-      disk::Registry registry) override;
+  Task<StatusOr<MemberDisk*>> Find(disk::Registry::Disk listed) override;
+  Task<StatusOr<MemberDisk*>> Reopen(disk::Registry::Disk listed) override;
+  std::vector<MemberDisk*> ReleaseOthers(
+      const disk::Registry& registry) override;
   Task<Status> Mend() override;
-  Task<StatusOr<volume::Volume*>> OpenVolume(disk::Registry registry,
-                                             uint32_t filesystem) override;
   std::unique_ptr<Workplace> MakeWorkplace(uint32_t filesystem) override;
 
-  // As Open, for whoever needs the disk's label or its state.
-  Task<StatusOr<LabelledDisk*>> Find(disk::Registry::Disk listed);
+  // As Find, for whoever needs the disk's label or its state.
+  Task<StatusOr<LabelledDisk*>> FindLabelled(disk::Registry::Disk listed);
+  // For a command that has the disks to itself. It must not outlive this.
+  Task<StatusOr<std::unique_ptr<volume::Volume>>> OpenVolume(
+      uint32_t volume_id);
 
  private:
-  RealSite(EventLoop& loop, Paths paths, offline::Access access)
-      : loop_(loop), paths_(std::move(paths)), access_(access) {}
+  struct Known {
+    std::unique_ptr<LabelledDisk> disk;
+    std::string path;       // With its secret.
+    std::string lock_file;  // As in a SlotRecord.
+  };
 
-  // Fails unless it has that UUID, if one is given.
-  Task<StatusOr<LabelledDisk*>> OpenPath(std::string path, std::string uuid);
-  std::vector<std::string> PathsFor(const disk::Registry::Disk& listed) const;
+  RealSite(EventLoop& loop, Paths paths, offline::Access access)
+      : Site(loop.runtime()),
+        loop_(loop),
+        paths_(std::move(paths)),
+        access_(access) {}
+
+  Task<Status> Load();
+  // A node's loop must not wait for a disk that does not answer.
+  Task<StatusOr<Sighting>> Look(std::function<StatusOr<Sighting>()> look);
+  Task<StatusOr<LabelledDisk*>> OpenPath(std::string path);
+  Task<Status> Enlarge(std::string uuid, uint64_t area_bytes);
+  MemberDisk* Retire(const std::string& uuid);
 
   EventLoop& loop_;
   const Paths paths_;
   const offline::Access access_;
   const std::unique_ptr<fence::Equipment> equipment_ =
       fence::NewRealEquipment(loop_);
-  SharedMutex opening_;
-  std::map<std::string, std::unique_ptr<LabelledDisk>> disks_;  // By UUID.
+  std::map<std::string, SharedMutex> opening_;  // All by UUID.
+  std::map<std::string, Known> disks_;
   std::map<std::string, std::pair<Status, Instant>> missing_;
+  std::vector<std::unique_ptr<LabelledDisk>>
+      retired_;  // Others may point to them.
   LabelledDisk* named_ = nullptr;
-  LabelledDisk* home_ = nullptr;
-  disk::SlotRecord identity_;
-  std::map<uint32_t, std::unique_ptr<volume::Volume>> volumes_;
+  disk::Registry registry_;
+  mutable disk::SlotRecord identity_;
+  ThreadPool lookout_{4};
 };
 
 // A certificate for `name`, from the authority on the disk.

@@ -31,8 +31,10 @@ StatusOr<Path> SocketOf(const std::string& path, dev_t device) {
 
 }  // namespace
 
-StatusOr<std::unique_ptr<Remote>> Remote::Open(const std::string& target) {
+StatusOr<std::unique_ptr<Remote>> Remote::Open(const std::string& target,
+                                               DiskPaths hints) {
   std::unique_ptr<Remote> remote(new Remote);
+  remote->paths_ = std::move(hints);
   remote->paths_.disk = target;
   if (!disk::IsUrl(target)) {
     const StatusOr<FileIdentity> file = Identify(target);
@@ -51,9 +53,10 @@ Status Remote::AskMount(const std::string& target, dev_t device) {
   const auto reply = CallAdmin(socket_, request, kStatusPatience);
   if (reply.ok()) {
     const proto::NodeStatus& node = local_.emplace(reply->status());
-    paths_ = {node.disk(),
-              {node.other_disks().begin(), node.other_disks().end()},
-              node.initiator()};
+    paths_.disk = node.disk();
+    paths_.initiator = node.initiator();
+    paths_.others.insert(paths_.others.end(), node.other_disks().begin(),
+                         node.other_disks().end());
     return OkStatus();
   }
   Status trouble = Annotate(reply.status(), target);
@@ -68,6 +71,27 @@ StatusOr<RealSite*> Remote::Disks() {
     ASSIGN_OR_RETURN(site_, OpenDisks(offline::Access::kInspect));
   }
   return site_.get();
+}
+
+// Any disk that still leads to the cluster will do.
+void Remote::Refresh() {
+  std::vector<std::string> known = {paths_.disk};
+  known.insert(known.end(), paths_.others.begin(), paths_.others.end());
+  std::string cluster;
+  if (site_) {
+    cluster = site_->registry().cluster_uuid();
+    for (const auto& listed : site_->registry().disks())
+      known.push_back(listed.last_path());
+  }
+  site_.reset();
+  for (const std::string& path : known) {
+    const StatusOr<Sighting> seen = LookAt(path, paths_.initiator);
+    if (!seen.ok() ||
+        (!cluster.empty() && seen->label.cluster_uuid() != cluster))
+      continue;
+    paths_.disk = path;
+    return;
+  }
 }
 
 StatusOr<std::unique_ptr<RealSite>> Remote::OpenDisks(offline::Access access) {
@@ -136,7 +160,8 @@ Task<StatusOr<proto::Report>> Remote::ConnectByDisk(RealSite& site,
   if (holders.empty()) co_return none;
   CO_ASSIGN_OR_RETURN(Peer::Reached reached,
                       co_await Peer::Reach(loop_, network, holders));
-  CO_RETURN_IF_ERROR(co_await Verify(site.home(), reached.reply.proof()));
+  CO_RETURN_IF_ERROR(
+      co_await Verify(site, site.registry(), reached.reply.proof()));
   proto::PeerRequest request;
   request.mutable_command()->mutable_report();
   CO_ASSIGN_OR_RETURN(const proto::PeerReply reply,

@@ -17,8 +17,9 @@ namespace covey::node {
 class Remote {
  public:
   // `target` is a mount point or a disk. A mount whose node does not answer
-  // stands for its disk.
-  static StatusOr<std::unique_ptr<Remote>> Open(const std::string& target);
+  // stands for its disk. `hints` say where else to look, and where not.
+  static StatusOr<std::unique_ptr<Remote>> Open(const std::string& target,
+                                                DiskPaths hints = {});
 
   // What the mount's node said of itself, if it did.
   const std::optional<proto::NodeStatus>& local() const { return local_; }
@@ -29,6 +30,9 @@ class Remote {
   const RealSite::Paths& paths() const { return paths_; }
   // The disks, open for reading only.
   StatusOr<RealSite*> Disks();
+  // Makes Disks open them again, as they may have changed. Its last result
+  // ends.
+  void Refresh();
   // The same disks, opened anew. They must not outlive this.
   StatusOr<std::unique_ptr<RealSite>> OpenDisks(offline::Access access);
   // A line to whichever node is at `address`. It lasts as long as this.

@@ -12,9 +12,11 @@ class Scribe {
  public:
   Scribe(Executor& executor, Site& site) : site_(site), scope_(executor) {}
 
-  // As in Site.
-  Future<StatusOr<disk::Registry>> Write(disk::Registry registry) {
-    return Start(scope_, InTurn(site_.WriteRegistry(std::move(registry))));
+  // As in Home and Site.
+  Future<StatusOr<disk::Registry>> Write(disk::Registry registry,
+                                         uint64_t term) {
+    return Start(scope_,
+                 InTurn(site_.home().WriteRegistry(std::move(registry), term)));
   }
   Future<Status> Mend() { return Start(scope_, InTurn(site_.Mend())); }
 

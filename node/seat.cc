@@ -3,16 +3,22 @@
 #include <cerrno>
 
 #include "absl/strings/str_format.h"
+#include "base/deadline.h"
+#include "base/has.h"
+#include "base/refusal.h"
 #include "disk/label.h"
 
 namespace covey::node {
 
 using disk::SlotRecord;
 
-Seat::Seat(Runtime runtime, fence::Host& host, const disk::Registry& registry,
+constexpr Duration kMarkPatience = 250ms;
+
+Seat::Seat(Runtime runtime, Site& host, const disk::Registry& registry,
            const std::string& name, const std::vector<std::string>& addresses)
-    : clock_(runtime.clock),
+    : runtime_(runtime),
       host_(host),
+      registry_(registry),
       watchdog_(runtime.clock, host.equipment(), registry, name),
       record_(host.identity()) {
   record_.set_state(SlotRecord::RUNNING);
@@ -69,13 +75,49 @@ Task<StatusOr<proto::Proof>> Seat::Prove() {
   proof.set_slot(slot_.value());
   proof.set_nonce(record_.nonce());
   proof.set_heartbeat(record_.heartbeat() + 1);
+  const std::vector<disk::Registry::Disk> home = host_.home().Disks();
   CO_RETURN_IF_ERROR(co_await Beat());
+  // On the other disks it is only a mark, unless they are about to join the
+  // home.
+  SlotRecord mark;
+  mark.set_state(SlotRecord::LEFT);
+  mark.set_nonce(proof.nonce());
+  mark.set_heartbeat(proof.heartbeat());
+  for (const auto& listed :
+       std::vector(registry_.disks().begin(), registry_.disks().end())) {
+    Status status;
+    if (!host_.IsDropped(listed.uuid()) &&
+        !Has(home, listed.uuid(), &disk::Registry::Disk::uuid)) {
+      status = co_await Within(runtime_.executor, kMarkPatience,
+                               Mark(listed, listed.home() ? record_ : mark),
+                               PosixError(ETIMEDOUT));
+    }
+    if (status.ok() && !host_.IsDropped(listed.uuid()))
+      proof.add_disks(listed.uuid());
+  }
   co_return proof;
 }
 
+Task<Status> Seat::Mark(disk::Registry::Disk listed, SlotRecord mark) {
+  CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await host_.Find(listed));
+  if (volume::HomeDisks(registry_).contains(listed.uuid()) ||
+      (disk->login() != nullptr && disk->login()->suspended())) {
+    co_return PosixError(EAGAIN);
+  }
+  co_return co_await disk->WriteSlot(slot_.value(), std::move(mark),
+                                     /*durably=*/false);
+}
+
 Task<Status> Seat::Publish(bool durably) {
+  if (!written_) {
+    // The earlier process may have left mirrors dirty.
+    CO_ASSIGN_OR_RETURN(const SlotRecord old,
+                        co_await host_.home().ReadSlot(slot_.value()));
+    if (!written_) *record_.mutable_dirty() = old.dirty();
+  }
+  record_.set_lock_file(host_.identity().lock_file());
   const Duration promise = watchdog_.NextPromise(record_.admitted() != 0);
-  const Instant began = clock_.Now();
+  const Instant began = runtime_.clock.Now();
   record_.set_watchdog_ms(promise / 1ms);
   record_.set_heartbeat(record_.heartbeat() + 1);
   CO_RETURN_IF_ERROR(
@@ -85,20 +127,23 @@ Task<Status> Seat::Publish(bool durably) {
   co_return OkStatus();
 }
 
-Task<Status> Verify(fence::SharedDisk& disk, proto::Proof proof) {
-  if (proof.slot() >= disk::kSlotCount) co_return CopyError(disk.name());
-  CO_ASSIGN_OR_RETURN(const SlotRecord record,
-                      co_await disk.ReadSlot(proof.slot()));
-  const bool seen = record.nonce() == proof.nonce() &&
-                    record.heartbeat() >= proof.heartbeat();
-  co_return seen ? OkStatus() : CopyError(disk.name());
-}
-
-Status CopyError(const std::string& disk_name) {
-  return PosixError(EMEDIUMTYPE,
-                    disk_name +
-                        " is a copy of a cluster's disk, and cannot take part "
-                        "in that cluster; name the original");
+Task<Status> Verify(Site& site, disk::Registry registry, proto::Proof proof) {
+  for (const disk::Registry::Disk& listed : registry.disks()) {
+    if (!Has(proof.disks(), listed.uuid())) continue;
+    const StatusOr<MemberDisk*> disk = co_await site.Find(listed);
+    if (!disk.ok()) continue;  // It is not used either.
+    CO_ASSIGN_OR_RETURN(const SlotRecord record,
+                        co_await (*disk)->ReadSlot(proof.slot()));
+    if (record.nonce() != proof.nonce() ||
+        record.heartbeat() < proof.heartbeat()) {
+      co_return Refusal(
+          EMEDIUMTYPE,
+          "%s is a copy of a cluster's disk, and cannot take part "
+          "in that cluster; name the original",
+          (*disk)->name());
+    }
+  }
+  co_return OkStatus();
 }
 
 }  // namespace covey::node

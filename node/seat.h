@@ -6,16 +6,18 @@
 
 #include "base/runtime.h"
 #include "fence/watchdog.h"
+#include "node/site.h"
 #include "proto/node.pb.h"
+#include "volume/dirty_log.h"
 
 namespace covey::node {
 
 // This node's slot, and the record that it keeps there. Others see each change
 // once its call has returned.
-class Seat final : public fence::OwnRecord {
+class Seat final : public fence::OwnRecord, public volume::DirtyLog::Slot {
  public:
   // `registry` may change, and must outlive this.
-  Seat(Runtime runtime, fence::Host& host, const disk::Registry& registry,
+  Seat(Runtime runtime, Site& host, const disk::Registry& registry,
        const std::string& name, const std::vector<std::string>& addresses);
 
   // Takes the slot that this name had on this host, if there is one. No other
@@ -37,22 +39,28 @@ class Seat final : public fence::OwnRecord {
   Task<StatusOr<proto::Proof>> Prove();
 
   void set_aims(uint64_t aims) override { record_.set_aims(aims); }
-  const disk::SlotRecord& record() const { return record_; }
+  void set_dirty(const std::vector<volume::Dirty>& dirty) override {
+    record_.mutable_dirty()->Assign(dirty.begin(), dirty.end());
+  }
+  Task<Status> Persist() override { return Publish(/*durably=*/true); }
+  const disk::SlotRecord& record() const override { return record_; }
   fence::WatchdogFeeder& watchdog() { return watchdog_; }
 
  private:
+  Task<Status> Mark(disk::Registry::Disk listed, disk::SlotRecord mark);
   Task<Status> Publish(bool durably);
 
-  const Clock& clock_;
-  fence::Host& host_;
+  const Runtime runtime_;
+  Site& host_;
+  const disk::Registry& registry_;
   fence::WatchdogFeeder watchdog_;
   std::optional<uint32_t> slot_;
   disk::SlotRecord record_;
   bool written_ = false;
 };
 
-// Fails unless `disk` has what another node says that it has just written.
-Task<Status> Verify(fence::SharedDisk& disk, proto::Proof proof);
-Status CopyError(const std::string& disk_name);
+// Fails with EMEDIUMTYPE unless the disks that `site` finds have what another
+// node says that it has just written to them.
+Task<Status> Verify(Site& site, disk::Registry registry, proto::Proof proof);
 
 }  // namespace covey::node

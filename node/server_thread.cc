@@ -21,6 +21,13 @@ Future<Status> ServerThread::Open(std::vector<proto::ClientManifest> manifests,
   return RunThere(OpenHere(std::move(manifests), hold, old_hold));
 }
 
+Future<Status> ServerThread::Grow() {
+  const uint64_t bytes = volume_.size_bytes();
+  if (closing_ || std::exchange(grown_to_bytes_, bytes) == bytes)
+    return Ready(OkStatus());
+  return RunThere(GrowHere(bytes / kBlockBytes));
+}
+
 Future<Status> ServerThread::Tidy() {
   return closing_ ? Ready(OkStatus()) : RunThere(TidyHere());
 }
@@ -102,6 +109,10 @@ Task<Status> ServerThread::OpenHere(
       mds::Server::Open(runtime_, *store_, volume_.size_bytes() / kBlockBytes,
                         {manifests, hold, old_hold}, [this] { OnChange(); }));
   co_return co_await server_->Commit();
+}
+
+Task<Status> ServerThread::GrowHere(uint64_t volume_blocks) {
+  co_return server_ ? co_await server_->Grow(volume_blocks) : OkStatus();
 }
 
 Task<Status> ServerThread::TidyHere() { co_return co_await store_->Tidy(); }

@@ -27,6 +27,8 @@ class ServerThread {
   // As mds::Server::Open. Returns once all that it has replayed is durable.
   Future<Status> Open(std::vector<proto::ClientManifest> manifests,
                       Duration hold, Duration old_hold = {});
+  // As mds::Server::Grow, to the size that the volume has now.
+  Future<Status> Grow();
   // As Store::Tidy.
   Future<Status> Tidy();
   // Drops its sessions, makes everything durable, and returns once no I/O is
@@ -60,6 +62,7 @@ class ServerThread {
   Task<> Report(Task<Status> work, Promise<Status> result);
   Task<Status> OpenHere(std::vector<proto::ClientManifest> manifests,
                         Duration hold, Duration old_hold);
+  Task<Status> GrowHere(uint64_t volume_blocks);
   Task<Status> TidyHere();
   Task<Status> CloseHere(bool finish);
   void OnChange();
@@ -69,6 +72,7 @@ class ServerThread {
   Callback on_change_ = [] {};
   std::vector<mds::Server::Client> clients_;
   Status error_;
+  uint64_t grown_to_bytes_ = 0;
   bool closing_ = false;
   std::optional<Status> closed_;
   Signal changed_;

@@ -15,6 +15,7 @@ using Names = std::vector<std::string>;
 
 constexpr char kTimeoutKey[] = "heartbeat_timeout";
 constexpr char kServersKey[] = "servers";
+constexpr char kReviveRateKey[] = "revive_rate";
 
 // Within the bounds that a cluster can work with.
 StatusOr<Duration> ParseHeartbeatTimeout(const std::string& text);

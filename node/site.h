@@ -3,8 +3,8 @@
 
 #include <memory>
 
-#include "fence/shared_disk.h"
 #include "mds/store/store.h"
+#include "node/home.h"
 #include "volume/volume.h"
 
 namespace covey::node {
@@ -21,20 +21,35 @@ class Workplace {
       volume::Volume& volume) = 0;
 };
 
-class Site : public fence::Host {
+class Site : public fence::Host, public DiskFinder {
  public:
-  virtual Task<StatusOr<disk::Registry>> ReadRegistry() = 0;
-  // Both require that no other node can be writing the registry. The first is
-  // as disk::WriteRegistry, and the second rewrites damaged copies of it and of
-  // the label.
-  virtual Task<StatusOr<disk::Registry>> WriteRegistry(
-      disk::Registry registry) = 0;
+  explicit Site(Runtime runtime) : home_(runtime, *this, health_) {}
+
+  Home& home() final { return home_; }
+  const Home& home() const { return home_; }
+  volume::Health& health() { return health_; }
+  bool IsDropped(const std::string& uuid) const final {
+    return health_.dropped().contains(uuid);
+  }
+  Task<StatusOr<fence::SharedDisk*>> Open(disk::Registry::Disk disk) final {
+    co_return co_await Find(std::move(disk));
+  }
+
+  // As Find, for a disk that has failed or is new: it makes sure that the disk
+  // answers, and may open it anew. Requires: no I/O goes to it.
+  virtual Task<StatusOr<MemberDisk*>> Reopen(disk::Registry::Disk listed) = 0;
+  // Lets go of the disks that `registry` lacks, and returns them.
+  virtual std::vector<MemberDisk*> ReleaseOthers(
+      const disk::Registry& registry) = 0;
+  // Rewrites damaged copies of the registry and the label.
+  // Requires: no other node can be writing the registry.
   virtual Task<Status> Mend() = 0;
 
-  // It lives as long as this does.
-  virtual Task<StatusOr<volume::Volume*>> OpenVolume(disk::Registry registry,
-                                                     uint32_t filesystem) = 0;
   virtual std::unique_ptr<Workplace> MakeWorkplace(uint32_t filesystem) = 0;
+
+ private:
+  volume::Health health_;
+  Home home_;
 };
 
 }  // namespace covey::node

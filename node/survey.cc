@@ -41,6 +41,7 @@ void TakeReport(const proto::Report& report, Survey& survey) {
   }
   survey.chain.assign(report.chain().begin(), report.chain().end());
   survey.recovery.assign(report.steps().begin(), report.steps().end());
+  survey.mirrors.assign(report.mirrors().begin(), report.mirrors().end());
   for (const std::string& line : report.warnings()) Warn(survey, line);
 }
 
@@ -91,19 +92,26 @@ Task<Status> AddDisks(StatusOr<RealSite*> site, Survey& survey) {
   for (const auto& listed : survey.view.registry().disks()) {
     Survey::Disk& row = survey.disks.emplace_back(
         Survey::Disk{listed.last_path(), listed.uuid(), "missing"});
+    if (listed.state() == disk::Registry::Disk::FAILED) {
+      row.state = StateOf(survey.view.registry(), listed, nullptr);
+      Warn(survey,
+           absl::StrFormat(
+               "%s has failed (%s); bring it back, or use covey disk replace",
+               listed.last_path(), listed.trouble()));
+      continue;
+    }
     if (!site.ok()) continue;
-    const StatusOr<LabelledDisk*> disk = co_await (*site)->Find(listed);
+    const StatusOr<LabelledDisk*> disk = co_await (*site)->FindLabelled(listed);
     if (!disk.ok()) {
       Warn(survey, MessageOf(disk.status()));
       continue;
     }
     const std::vector<std::string> damage = (*disk)->opened().Damage();
     row.path = (*disk)->name();
-    row.state = damage.empty() ? "ok" : "damaged";
+    row.state = StateOf(survey.view.registry(), listed, *disk);
     for (const std::string& line : damage) {
-      Warn(survey, line + (&row == survey.disks.data()
-                               ? "; the next leader mends it"
-                               : "; covey fsck --repair mends it"));
+      Warn(survey, line + (listed.home() ? "; the next leader mends it"
+                                         : "; covey fsck --repair mends it"));
     }
   }
   co_return site.status();
@@ -195,6 +203,16 @@ Task<Status> AddOutsiders(Remote& remote, RealSite& site,
 
 }  // namespace
 
+std::string StateOf(const disk::Registry& registry,
+                    const disk::Registry::Disk& listed, LabelledDisk* found) {
+  if (listed.state() == disk::Registry::Disk::FAILED) return "failed";
+  if (found == nullptr) return "missing";
+  for (const disk::Registry::Slice& slice : registry.slices()) {
+    if (slice.stale() && slice.disk_uuid() == listed.uuid()) return "reviving";
+  }
+  return found->opened().Damage().empty() ? "ok" : "damaged";
+}
+
 StatusOr<Survey> TakeSurvey(Remote& remote) {
   EventLoop& loop = remote.loop();
   Survey survey;
@@ -229,7 +247,8 @@ StatusOr<Survey> TakeSurvey(Remote& remote) {
 
 Task<StatusOr<cms::View>> ReadView(RealSite& site) {
   cms::View view;
-  CO_ASSIGN_OR_RETURN(*view.mutable_registry(), co_await site.ReadRegistry());
+  CO_ASSIGN_OR_RETURN(*view.mutable_registry(),
+                      co_await site.home().ReadRegistry());
   view.mutable_registry()->clear_authority();
   CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await site.home().PeekRoll());
   CO_ASSIGN_OR_RETURN(const auto records, co_await site.home().ReadSlots());

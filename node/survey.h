@@ -28,7 +28,7 @@ struct Survey {
   struct Disk {
     std::string path;
     std::string uuid;
-    std::string state;  // "ok", "damaged" or "missing".
+    std::string state;  // As StateOf.
   };
 
   cms::View view;                     // Without its members.
@@ -41,9 +41,14 @@ struct Survey {
   std::vector<std::string> device_troubles;
   std::vector<std::string> chain;
   std::vector<proto::Report::Step> recovery;
+  std::vector<proto::Report::Mirror> mirrors;
   std::vector<std::string> warnings;
   std::optional<proto::NodeStatus> local;  // If the target is a mount.
 };
+
+// "failed", "missing", "reviving", "damaged" or "ok". `found` may be null.
+std::string StateOf(const disk::Registry& registry,
+                    const disk::Registry::Disk& listed, LabelledDisk* found);
 
 // Succeeds if either a member or the first disk answers.
 StatusOr<Survey> TakeSurvey(Remote& remote);

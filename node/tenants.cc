@@ -7,10 +7,18 @@ namespace covey::node {
 Task<StatusOr<volume::Volume*>> Tenants::VolumeOf(disk::Registry registry,
                                                   uint32_t filesystem) {
   CO_ASSIGN_OR_RETURN(volume::Volume * inner,
-                      co_await site_.OpenVolume(registry, filesystem));
+                      co_await Open(registry, filesystem));
   co_return &volumes_
       .try_emplace(filesystem, runtime_.executor, *inner, lease_, on_fenced_)
       .first->second;
+}
+
+Task<StatusOr<volume::Volume*>> Tenants::Open(const disk::Registry& registry,
+                                              uint32_t filesystem) {
+  const auto* listed = volume::FindId(registry.filesystems(), filesystem);
+  if (listed == nullptr)
+    co_return PosixError(ENOENT, "the cluster has no such filesystem");
+  co_return co_await shared_.OpenForFiles(listed->volume_id());
 }
 
 proto::Hello Tenants::NewHello() const {
@@ -41,7 +49,7 @@ const std::map<uint32_t, Tenants::Handles>& Tenants::handles() {
 Task<StatusOr<std::shared_ptr<ServerThread>>> Tenants::MakeServer(
     disk::Registry registry, uint32_t filesystem) {
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
-                      co_await site_.OpenVolume(registry, filesystem));
+                      co_await Open(registry, filesystem));
   std::erase_if(servers_, [](const auto& server) { return server->closed(); });
   co_return servers_.emplace_back(std::make_shared<ServerThread>(
       runtime_.executor, site_.MakeWorkplace(filesystem), *volume, lease_,
@@ -71,6 +79,7 @@ void Tenants::Revoke(const Status& why) {
   }
   for (auto& [filesystem, volume] : volumes_) volume.Shut(why);
   for (const auto& server : servers_) server->Abandon(why);
+  shared_.Shut(why);
 }
 
 Task<> Tenants::WaitUntilIdle() {
@@ -80,6 +89,7 @@ Task<> Tenants::WaitUntilIdle() {
     std::erase(servers_, server);
   }
   for (auto& [filesystem, volume] : volumes_) co_await volume.WaitUntilIdle();
+  co_await shared_.WaitUntilIdle();
 }
 
 Task<> Tenants::WaitUntilEmpty() {
@@ -92,6 +102,7 @@ Task<> Tenants::WaitUntilEmpty() {
 
 void Tenants::Restart(uint64_t member) {
   member_ = member;
+  shared_.Pause();  // Until recovery has given them their layouts.
   for (auto& [filesystem, volume] : volumes_) volume.Reopen();
   for (const Tenant& tenant : clients_) {
     const auto client = tenant.client.lock();

@@ -6,6 +6,7 @@
 
 #include "mdc/client.h"
 #include "node/server_thread.h"
+#include "node/volume_set.h"
 
 namespace covey::node {
 
@@ -16,10 +17,11 @@ class Tenants {
   using Handles = std::vector<std::shared_ptr<corpse::ClientHandle>>;
 
   // `on_fenced` is called when a reservation has refused a write.
-  Tenants(Runtime runtime, Site& site, cms::Lease& lease, std::string node,
-          std::function<void()> on_fenced)
+  Tenants(Runtime runtime, Site& site, VolumeSet& shared, cms::Lease& lease,
+          std::string node, std::function<void()> on_fenced)
       : runtime_(runtime),
         site_(site),
+        shared_(shared),
         lease_(lease),
         node_(std::move(node)),
         on_fenced_(std::move(on_fenced)) {}
@@ -54,8 +56,12 @@ class Tenants {
     std::weak_ptr<mdc::Client> client;
   };
 
+  Task<StatusOr<volume::Volume*>> Open(const disk::Registry& registry,
+                                       uint32_t filesystem);
+
   const Runtime runtime_;
   Site& site_;
+  VolumeSet& shared_;
   cms::Lease& lease_;
   const std::string node_;
   const std::function<void()> on_fenced_;

@@ -3,19 +3,18 @@
 #include <algorithm>
 #include <cerrno>
 #include <filesystem>
-#include <set>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/str_format.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "disk/label.h"
 #include "disk/registry.h"
 #include "disk/window.h"
-#include "offline/mkfs_gpt.h"
-#include "offline/open_disk_idle.h"
 #include "offline/open_disk_reserved.h"
-#include "volume/open_volume.h"
-#include "volume/slice.h"
+#include "offline/partition_table.h"
+#include "offline/wipe.h"
+#include "volume/edits.h"
+#include "volume/private_volume.h"
 
 namespace covey::offline {
 namespace {
@@ -25,19 +24,18 @@ using disk::Registry;
 
 constexpr size_t kLongestName = 36;  // What a GPT holds.
 constexpr uint64_t kSmallestVolumeBytes = 128 * kMiB;
-// RAID and ZFS keep signatures this near the end of what they use.
-constexpr uint64_t kTailWipeBytes = 2 * kMiB;
 
-struct Plan {
-  Range area;
-  MkfsResult result;
+struct Target {
+  std::string path;
+  std::unique_ptr<Disk> disk;
+  std::unique_ptr<disk::Window> area = {};
+  Offsets labelled = {};
+  std::optional<uint64_t> key = {};
 };
 
-// The areas in which an earlier Covey label could be.
-using Offsets = std::set<uint64_t>;
-
-StatusOr<uint64_t> VolumeBytes(const MkfsOptions& options, uint64_t disk_bytes,
-                               uint64_t data_bytes) {
+StatusOr<uint64_t> ReserveBytes(const MkfsOptions& options, uint64_t disk_bytes,
+                                uint64_t data_bytes) {
+  const uint64_t disks = options.paths.size();
   uint64_t reserve_bytes = 0;
   if (const auto* percent = std::get_if<Percent>(&options.reserve)) {
     const double share = percent->value / 100;
@@ -46,23 +44,13 @@ StatusOr<uint64_t> VolumeBytes(const MkfsOptions& options, uint64_t disk_bytes,
             ? static_cast<uint64_t>(share * static_cast<double>(disk_bytes))
             : disk_bytes;
   } else {
-    reserve_bytes = std::get<uint64_t>(options.reserve);
+    reserve_bytes = std::get<uint64_t>(options.reserve) / disks;
   }
   const uint64_t most_bytes =
       RoundDown(data_bytes, kMiB) - kSmallestVolumeBytes;
-  if (reserve_bytes > most_bytes) {
-    return PosixError(
-        EINVAL, absl::StrFormat("cannot spare that reserve; choose one from 0 "
-                                "to %d MiB",
-                                most_bytes / kMiB));
-  }
-  return RoundDown(data_bytes - reserve_bytes, volume::kSliceAlignmentBytes);
-}
-
-uint32_t NextId(const auto& entries) {
-  uint32_t highest = 0;
-  for (const auto& entry : entries) highest = std::max(highest, entry.id());
-  return highest + 1;
+  if (reserve_bytes <= most_bytes) return reserve_bytes;
+  return Invalid("cannot spare that reserve; choose one from 0 to %d MiB",
+                 disks * most_bytes / kMiB);
 }
 
 Registry NewRegistry(Random& random, const MkfsOptions& options) {
@@ -76,113 +64,91 @@ Registry NewRegistry(Random& random, const MkfsOptions& options) {
   return registry;
 }
 
-StatusOr<Plan> MakePlan(Random& random, Disk& disk,
-                        const MkfsOptions& options) {
+// The error continues a sentence about the disk.
+Status Plan(Random& random, const MkfsOptions& options, Target& target,
+            MkfsResult& result) {
+  Disk& disk = *target.disk;
   const uint64_t disk_bytes = disk.size_bytes();
   const uint64_t least_bytes =
-      options.format ? kSmallestDiskBytes : kSmallestQuorumDiskBytes;
+      options.quorum_only ? kSmallestQuorumDiskBytes : kSmallestDiskBytes;
   if (disk_bytes < least_bytes) {
-    return PosixError(
-        ENOSPC, absl::StrFormat("is too small: it has %d MiB, and Covey needs "
-                                "at least %d MiB",
-                                disk_bytes / kMiB, least_bytes / kMiB));
+    return Refusal(
+        ENOSPC, "is too small: it has %d MiB, and Covey needs at least %d MiB",
+        disk_bytes / kMiB, least_bytes / kMiB);
   }
   if (options.needs_reservations && disk.reservations() == nullptr) {
     return PosixError(ENOTSUP,
                       "has no reservations, and the cluster fences by them");
   }
-  Plan plan;
-  MkfsResult& result = plan.result;
-  result.partitioned = !disk.info().is_partition;
-  plan.area = result.partitioned ? PartitionFor(disk_bytes)
-                                 : Range{0, RoundDown(disk_bytes, kBlockBytes)};
-  result.registry =
-      options.cluster ? *options.cluster : NewRegistry(random, options);
-  result.label =
-      disk::NewLabel(plan.area.length(), result.registry.cluster_uuid(),
+  MkfsResult::Disk& made = result.disks.emplace_back();
+  made.partitioned = !disk.info().is_partition;
+  target.area = std::make_unique<disk::Window>(
+      disk, made.partitioned ? PartitionFor(disk_bytes)
+                             : Range{0, RoundDown(disk_bytes, kBlockBytes)});
+  made.label =
+      disk::NewLabel(target.area->size_bytes(), result.registry.cluster_uuid(),
                      disk::NewUuid(random), disk.info().device_id);
-  if (!options.format) return plan;
-  ASSIGN_OR_RETURN(result.volume_bytes,
-                   VolumeBytes(options, disk_bytes, result.label.data_bytes()));
-  return plan;
+  if (options.quorum_only) return OkStatus();
+  ASSIGN_OR_RETURN(made.reserve_bytes,
+                   ReserveBytes(options, disk_bytes, made.label.data_bytes()));
+  return OkStatus();
 }
 
-// Refuses a disk that is in use, or holds something and is not forced.
-// Otherwise returns the areas that have a Covey label.
-Task<StatusOr<Offsets>> CheckMayDestroy(Runtime runtime, Disk& disk,
-                                        bool force) {
-  const Range all = {0, disk.size_bytes()};
-  CO_RETURN_IF_ERROR(
-      co_await LockOutOthers(runtime, disk, all, disk::LockMode::kExclusive));
-  CO_ASSIGN_OR_RETURN(const disk::Contents contents, disk.Probe(all));
-  Offsets areas = {0, disk::kPartitionOffsetBytes};
-  for (const auto& partition : contents.partitions) {
-    areas.insert(RoundDown(partition.bytes.begin, disk.sector_bytes()));
-  }
-  Offsets labelled;
-  for (const uint64_t offset_bytes : areas) {
-    const auto found = co_await disk::ReadLabel(disk, offset_bytes);
-    if (ErrnoOf(found.status()) == ENODATA) continue;
-    if (ErrnoOf(found.status()) == EIO) co_return found.status();
-    labelled.insert(offset_bytes);
-    if (!found.ok()) continue;
-    CO_RETURN_IF_ERROR(co_await CheckNoHeartbeat(runtime, disk, *found));
-  }
-  const std::string what = labelled.empty() || !contents.signature.empty()
-                               ? disk::Describe(contents)
-                               : "a Covey filesystem";
-  if (force || what.empty()) co_return labelled;
-  co_return PosixError(
-      EEXIST,
-      "already has " + what + "; add --force to destroy all that it holds");
-}
-
-Task<Status> Zero(Disk& disk, std::vector<Range> ranges) {
-  const Buffer zeros = Buffer::Zeroed(kMiB);
-  std::vector<Future<Status>> writes;
-  for (const Range range : ranges) {
-    const uint64_t end = std::min(range.end, disk.size_bytes());
-    for (uint64_t at = range.begin; at < end; at += zeros.size()) {
-      writes.push_back(
-          disk.Write(at, {zeros.Slice(0, std::min(zeros.size(), end - at))}));
+StatusOr<std::vector<Target>> OpenAll(EventLoop& loop,
+                                      const MkfsOptions& options) {
+  std::vector<Target> targets;
+  for (const std::string& path : options.paths) {
+    // Opening it a second time for itself would only find it in use.
+    ASSIGN_OR_RETURN(
+        auto disk,
+        disk::OpenDisk(loop, path,
+                       {.read_only = true, .initiator = options.initiator}));
+    for (const Target& earlier : targets) {
+      const bool apart = disk->info().is_partition &&
+                         earlier.disk->info().is_partition &&
+                         disk->info().path != earlier.disk->info().path;
+      if (!apart && disk::IsSameDisk(earlier.disk->info(), disk->info())
+                        .value_or(false)) {
+        return Invalid("%s and %s are the same disk", earlier.disk->info().path,
+                       disk->info().path);
+      }
     }
+    disk.reset();
+    ASSIGN_OR_RETURN(disk, disk::OpenDisk(loop, path,
+                                          {.refuse_if_held = true,
+                                           .initiator = options.initiator}));
+    targets.push_back({path, std::move(disk)});
   }
-  CO_RETURN_IF_ERROR(co_await AwaitAll(std::move(writes)));
-  co_return co_await disk.Flush();
+  return targets;
 }
 
-Task<Status> Wipe(Disk& disk, const Plan& plan, const Offsets& labelled) {
-  // The old labels go before anything that they describe is touched.
-  std::vector<Range> labels;
-  for (const uint64_t area : labelled) {
-    for (const uint64_t at : {area, area + disk::kLabelCopyOffsetBytes}) {
-      labels.push_back({at, at + kBlockBytes});
-    }
-  }
-  CO_RETURN_IF_ERROR(co_await Zero(disk, std::move(labels)));
-  co_return co_await Zero(
-      disk, {{0, plan.area.begin + plan.result.label.data_offset_bytes()},
-             {plan.area.end - kTailWipeBytes, disk.size_bytes()}});
+Task<Status> Claim(Runtime runtime, Target& target, bool force) {
+  CO_ASSIGN_OR_RETURN(target.labelled,
+                      co_await CheckMayDestroy(runtime, *target.disk, force));
+  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(*target.disk));
+  co_return has_keys && !force ? PosixError(EEXIST,
+                                            "has the reservation keys of other "
+                                            "hosts; add --force to remove them")
+                               : OkStatus();
 }
 
-Task<Status> Build(Disk& disk, Plan& plan, const MkfsOptions& options) {
-  MkfsResult& result = plan.result;
-  if (result.partitioned) {
-    CO_RETURN_IF_ERROR(co_await WriteGpt(disk, options.name));
+Task<Status> Format(EventLoop& loop, const MkfsOptions& options,
+                    std::vector<Target>& targets, MkfsResult& result) {
+  Registry::Volume& listed = *result.registry.mutable_volumes()->rbegin();
+  volume::Devices devices;
+  result.zeroed = true;
+  for (size_t i = 0; i < targets.size(); i++) {
+    devices[result.disks[i].label.disk_uuid()] = targets[i].area.get();
+    const Range area = targets[i].area->bytes();
+    result.zeroed = result.zeroed && listed.mastered() &&
+                    targets[i].disk->TryZero(
+                        {area.begin + disk::kDataOffsetBytes, area.end});
   }
-  disk::Window area(disk, plan.area);
-  if (options.format) {
-    const volume::MemberDisk members[] = {{result.label, area}};
-    const uint32_t volume_id = result.registry.volumes().rbegin()->id();
-    CO_ASSIGN_OR_RETURN(
-        const auto volume,
-        volume::OpenVolume(result.registry, volume_id, members));
-    CO_RETURN_IF_ERROR(co_await options.format(*volume));
-  }
-  // This flushes, so the label follows everything else onto the media.
-  CO_RETURN_IF_ERROR(
-      co_await disk::CopyRegistry(area, result.label, result.registry));
-  co_return co_await disk::WriteLabel(area, result.label);
+  if (result.zeroed) listed.clear_check();
+  CO_ASSIGN_OR_RETURN(
+      const auto volume,
+      volume::PrivateVolume::Open(loop, result.registry, listed.id(), devices));
+  co_return co_await options.format(*volume);
 }
 
 }  // namespace
@@ -208,65 +174,83 @@ std::string PathHint(const std::string& path) {
   return std::filesystem::absolute(path, no_hint).string();
 }
 
-Status AddFilesystem(Registry& registry, const MkfsOptions& options,
+Status AddToRegistry(Registry& registry, const MkfsOptions& options,
                      const MkfsResult& made) {
-  if (std::ranges::count(registry.filesystems(), options.name,
-                         &Registry::Filesystem::name) > 0) {
-    return PosixError(EEXIST,
-                      absl::StrFormat("the cluster has a filesystem '%s' "
-                                      "already; choose another with --name",
-                                      options.name));
+  std::vector<std::string> uuids;
+  for (size_t i = 0; i < made.disks.size(); i++) {
+    const MkfsResult::Disk& disk = made.disks[i];
+    volume::AddDisk(registry, disk.label, PathHint(options.paths[i]),
+                    disk.reserve_bytes);
+    uuids.push_back(disk.label.disk_uuid());
   }
-  Registry::Disk& member = *registry.add_disks();
-  member.set_uuid(made.label.disk_uuid());
-  member.set_last_path(PathHint(options.path));
-  Registry::Slice& slice = *registry.add_slices();
-  slice.set_id(NextId(registry.slices()));
-  slice.set_disk_uuid(member.uuid());
-  slice.set_offset_bytes(made.label.data_offset_bytes());
-  slice.set_length_bytes(made.volume_bytes);
-  Registry::Volume& volume = *registry.add_volumes();
-  volume.set_id(NextId(registry.volumes()));
-  volume.mutable_layout()->set_slice_id(slice.id());
-  Registry::Filesystem& filesystem = *registry.add_filesystems();
-  filesystem.set_id(NextId(registry.filesystems()));
-  filesystem.set_name(options.name);
-  filesystem.set_volume_id(volume.id());
+  if (!options.format) return OkStatus();
+  ASSIGN_OR_RETURN(
+      const volume::Shape shape,
+      volume::ParseShape(options.layout, uuids, options.stripe_unit_bytes));
+  ASSIGN_OR_RETURN(
+      const volume::Layout layout,
+      volume::Place(registry, shape, volume::RoomFor(registry, shape)));
+  RETURN_IF_ERROR(volume::AddFilesystem(registry, options.name, layout));
+  if (volume::HasMirror(layout) && !made.zeroed) {
+    volume::StartCheck(*registry.mutable_volumes()->rbegin(),
+                       Registry::Volume::MEND);
+  }
   return OkStatus();
 }
 
 Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options) {
-  const std::string& path = options.path;
   CO_RETURN_IF_ERROR(CheckName(options.name));
-  CO_ASSIGN_OR_RETURN(
-      std::unique_ptr<Disk> disk,
-      disk::OpenDisk(loop, path,
-                     {.refuse_if_held = true, .initiator = options.initiator}));
-  StatusOr<Plan> plan = MakePlan(loop, *disk, options);
-  CO_RETURN_IF_ERROR(disk::AboutDisk(path, plan.status()));
-  if (options.format) {
+  CO_ASSIGN_OR_RETURN(std::vector<Target> targets, OpenAll(loop, options));
+  MkfsResult result = {.registry = options.cluster
+                                       ? *options.cluster
+                                       : NewRegistry(loop, options)};
+  // The first disk decides how a new cluster fences.
+  options.needs_reservations |=
+      !options.cluster && targets[0].disk->reservations() != nullptr;
+  for (Target& target : targets) {
     CO_RETURN_IF_ERROR(
-        AddFilesystem(plan->result.registry, options, plan->result));
+        disk::AboutDisk(target.path, Plan(loop, options, target, result)));
   }
-  const StatusOr<Offsets> labelled =
-      co_await CheckMayDestroy(loop.runtime(), *disk, options.force);
-  CO_RETURN_IF_ERROR(disk::AboutDisk(path, labelled.status()));
-  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(*disk));
-  if (has_keys && !options.force) {
-    co_return disk::AboutDisk(path,
-                              PosixError(EEXIST,
-                                         "has the reservation keys of other "
-                                         "hosts; add --force to remove them"));
+  if (options.format) {
+    CO_RETURN_IF_ERROR(AddToRegistry(result.registry, options, result));
+    result.volume_bytes = volume::LengthOf(
+        result.registry, result.registry.volumes().rbegin()->layout());
   }
+  for (Target& target : targets) {
+    CO_RETURN_IF_ERROR(disk::AboutDisk(
+        target.path, co_await Claim(loop.runtime(), target, options.force)));
+  }
+  if (options.rehearse) co_return result;
 
-  CO_ASSIGN_OR_RETURN(const std::optional<uint64_t> key,
-                      co_await TakeOverKeys(loop, *disk));
-  CO_RETURN_IF_ERROR(co_await Wipe(*disk, *plan, *labelled));
-  CO_RETURN_IF_ERROR(co_await Build(*disk, *plan, options));
-  if (key) CO_RETURN_IF_ERROR(co_await disk->reservations()->Unregister(*key));
-  disk.reset();  // The kernel reads no table from a disk that is claimed.
-  if (plan->result.partitioned && !disk::IsUrl(path)) AnnouncePartitions(path);
-  co_return std::move(plan->result);
+  for (size_t i = 0; i < targets.size(); i++) {
+    Disk& disk = *targets[i].disk;
+    CO_ASSIGN_OR_RETURN(targets[i].key, co_await TakeOverKeys(loop, disk));
+    CO_RETURN_IF_ERROR(co_await Wipe(disk, targets[i].labelled));
+    if (result.disks[i].partitioned) {
+      CO_RETURN_IF_ERROR(disk::AboutDisk(
+          targets[i].path, co_await WriteGpt(disk, options.name)));
+    }
+  }
+  if (options.format)
+    CO_RETURN_IF_ERROR(co_await Format(loop, options, targets, result));
+  // This flushes, so the labels follow everything else onto the media.
+  for (size_t i = 0; i < targets.size(); i++) {
+    CO_RETURN_IF_ERROR(co_await disk::CopyRegistry(
+        *targets[i].area, result.disks[i].label, result.registry));
+  }
+  for (size_t i = 0; i < targets.size(); i++) {
+    Target& target = targets[i];
+    CO_RETURN_IF_ERROR(
+        co_await disk::WriteLabel(*target.area, result.disks[i].label));
+    if (target.key) {
+      CO_RETURN_IF_ERROR(
+          co_await target.disk->reservations()->Unregister(*target.key));
+    }
+    target.disk
+        .reset();  // The kernel reads no table from a disk that is claimed.
+    if (result.disks[i].partitioned) AnnouncePartitions(target.path);
+  }
+  co_return result;
 }
 
 }  // namespace covey::offline

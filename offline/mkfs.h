@@ -1,4 +1,4 @@
-// Formats a disk: as a new cluster with one filesystem, or for a cluster that
+// Formats disks: as a new cluster with one filesystem, or for a cluster that
 // exists.
 #pragma once
 
@@ -11,6 +11,7 @@
 #include "base/event_loop.h"
 #include "base/task.h"
 #include "proto/disk.pb.h"
+#include "volume/shape.h"
 #include "volume/volume.h"
 
 namespace covey::offline {
@@ -23,30 +24,40 @@ struct Percent {
 };
 
 struct MkfsOptions {
-  std::string path;
+  std::vector<std::string> paths;
   std::string initiator;  // See disk::DiskOptions.
   // Of the filesystem, the partition and a new cluster.
   std::string name = "covey";
-  // Left unassigned: bytes, or a share of the disk.
+  std::string layout;  // As for volume::ParseShape.
+  uint64_t stripe_unit_bytes = volume::kDefaultStripeUnitBytes;
+  // Left unassigned: bytes in all, or a share of each disk.
   std::variant<uint64_t, Percent> reserve = Percent{5};
   // Destroys what the disk holds, and its reservation, unless it is in use.
   bool force = false;
   std::string authority_certificate_pem;
   std::string authority_key_pem;
   // Writes an empty filesystem, on the loop. The volume may hold old data.
-  // Without it the disk gets no volume, and can only be a quorum device.
+  // Without it the disks get no volume.
   std::function<Task<Status>(volume::Volume&)> format;
   // The cluster that the disk is for, if it exists. The disk gets a copy, and
   // telling the cluster is up to the caller.
   std::optional<disk::Registry> cluster;
   bool needs_reservations = false;
+  bool quorum_only = false;  // Then they may be smaller.
+  bool rehearse = false;     // It only checks and plans.
 };
 
 struct MkfsResult {
-  disk::Label label;
+  struct Disk {
+    disk::Label label;
+    uint64_t reserve_bytes = 0;
+    bool partitioned = false;  // False if it was a partition already.
+  };
+
+  std::vector<Disk> disks;
   disk::Registry registry;
   uint64_t volume_bytes = 0;
-  bool partitioned = false;  // False if the disk was a partition already.
+  bool zeroed = false;  // Whether the legs of its mirrors are equal.
 };
 
 // Fails with EINVAL unless `name` can name a cluster or a filesystem.
@@ -55,13 +66,13 @@ Status CheckName(std::string_view name);
 // What a registry keeps of a disk's path. It has no secret.
 std::string PathHint(const std::string& path);
 
-// Lists the disk that Mkfs has `made`, and its slice, volume and filesystem.
-// Fails with EEXIST if the name is taken.
-Status AddFilesystem(disk::Registry& registry, const MkfsOptions& options,
+// Lists the disks that Mkfs has `made`, and their filesystem if they have one.
+// Fails with EEXIST if its name is taken.
+Status AddToRegistry(disk::Registry& registry, const MkfsOptions& options,
                      const MkfsResult& made);
 
 // A refusal is one line, and changes nothing. After a later failure or a crash
-// the disk has no label.
+// some disk has no label.
 Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options);
 
 }  // namespace covey::offline

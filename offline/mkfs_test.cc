@@ -9,6 +9,7 @@
 #include "offline/open_disk.h"
 #include "tests/support/matchers.h"
 #include "tests/support/scratch_disk.h"
+#include "volume/private_volume.h"
 
 namespace covey::offline {
 namespace {
@@ -27,10 +28,14 @@ Task<Status> WriteMark(volume::Volume& volume) {
       {Buffer::CopyOf(std::string(kBlockBytes, 'm'))});
 }
 
+volume::Devices Devices(const OpenedDisk& opened) {
+  return {{opened.label.disk_uuid(), opened.area.get()}};
+}
+
 class MkfsTest : public ::testing::Test {
  protected:
   StatusOr<MkfsResult> Make(const std::string& path, bool force = false) {
-    options_.path = path;
+    options_.paths = {path};
     options_.force = force;
     return loop_.RunUntilDone(Mkfs(loop_, options_));
   }
@@ -43,7 +48,8 @@ class MkfsTest : public ::testing::Test {
     ASSERT_OK_AND_ASSIGN(const OpenedDisk opened, Open(path));
     EXPECT_EQ(opened.registry.authority().key_pem(), "key");
     ASSERT_OK_AND_ASSIGN(const auto volume,
-                         opened.OpenVolume(opened.registry.filesystems(0)));
+                         volume::PrivateVolume::Open(loop_, opened.registry, 1,
+                                                     Devices(opened)));
     const Buffer block = Buffer::Zeroed(kBlockBytes);
     ASSERT_OK(loop_.RunUntilDone(
         volume->Read(volume->size_bytes() - kBlockBytes, block)));
@@ -93,7 +99,7 @@ TEST_F(MkfsTest, PartitionIsUsedAsItIsAndLocksItsWholeDisk) {
   const LoopDevice device(image_.fd(), 512);
   const std::string partition = device.AddPartition(4 * kMiB, 280 * kMiB);
   ASSERT_OK_AND_ASSIGN(const MkfsResult made, Make(partition));
-  EXPECT_FALSE(made.partitioned);
+  EXPECT_FALSE(made.disks[0].partitioned);
   EXPECT_EQ(image_.Peek(4 * kMiB, 5), "COVEY");
   ExpectUsable(partition);
   ASSERT_OK_AND_ASSIGN(const OpenedDisk node, Open(partition));
@@ -138,7 +144,8 @@ TEST_F(MkfsTest, OnlyForceDestroysFilesystemsAndPartitions) {
   EXPECT_THAT(OutputOf({"blkid", "-p", path_}), Not(HasSubstr("ext4")));
   ExpectRefused(path_, false, "already has a Covey filesystem");
   ASSERT_OK(Make(path_, true));
-  EXPECT_NE(Open(path_).value().label.disk_uuid(), first.label.disk_uuid());
+  EXPECT_NE(Open(path_).value().label.disk_uuid(),
+            first.disks[0].label.disk_uuid());
 
   const testing::ScratchImage other(kSmallestDiskBytes);
   OutputOf({"sgdisk", "-n1:0:0", other.path()});
@@ -216,8 +223,8 @@ TEST_F(MkfsTest, UnusableDisksAreToldApart) {
   ASSERT_OK_AND_ASSIGN(MkfsResult made, Make(path_));
   image_.Resize(100 * kMiB);
   EXPECT_THAT(Open(path_), FailsSaying("is truncated"));
-  made.label.set_format_version(2);
-  image_.Poke(kArea, disk::EncodeLabel(made.label).view());
+  made.disks[0].label.set_format_version(2);
+  image_.Poke(kArea, disk::EncodeLabel(made.disks[0].label).view());
   EXPECT_THAT(Open(path_), FailsSaying("newer format version 2"));
   image_.Resize(0);
   EXPECT_THAT(Open(path_), FailsSaying("is blank"));
@@ -233,9 +240,10 @@ TEST_F(MkfsTest, AnyOneDamagedCopyIsSurvivedAndMendedOnAGrownImage) {
   ASSERT_OK_AND_ASSIGN(const MkfsResult made, Make(path_));
   image_.Resize(kGiB);
   image_.Poke(0, std::string(kArea, '\0'));  // The first GPT.
-  for (const uint64_t offset : {uint64_t{0}, made.label.copy_offset_bytes(),
-                                made.label.registry_offsets_bytes(0),
-                                made.label.registry_offsets_bytes(1)}) {
+  for (const uint64_t offset :
+       {uint64_t{0}, made.disks[0].label.copy_offset_bytes(),
+        made.disks[0].label.registry_offsets_bytes(0),
+        made.disks[0].label.registry_offsets_bytes(1)}) {
     image_.Poke(kArea + offset, std::string(kBlockBytes, 'x'));
     ExpectUsable(path_);
     ASSERT_OK_AND_ASSIGN(OpenedDisk opened, Open(path_));
@@ -244,13 +252,15 @@ TEST_F(MkfsTest, AnyOneDamagedCopyIsSurvivedAndMendedOnAGrownImage) {
     EXPECT_EQ(Open(path_).value().Damage().size(), 0);
   }
   image_.Poke(kArea + 20, "x");
-  image_.Poke(kArea + made.label.copy_offset_bytes() + 20, "x");
+  image_.Poke(kArea + made.disks[0].label.copy_offset_bytes() + 20, "x");
   EXPECT_THAT(Open(path_), FailsSaying("damaged Covey label"));
 }
 
 TEST_F(MkfsTest, DamagedBallotIsReportedUntilRepaired) {
   ASSERT_OK_AND_ASSIGN(const MkfsResult made, Make(path_));
-  image_.Poke(kArea + made.label.slots_offset_bytes() + (2 * kBlockBytes), "x");
+  image_.Poke(
+      kArea + made.disks[0].label.slots_offset_bytes() + (2 * kBlockBytes),
+      "x");
   ASSERT_OK_AND_ASSIGN(const auto opened, Open(path_, Access::kExclusive));
   const auto check = [&](bool repair) {
     return loop_.RunUntilDone(opened.CheckBallots(loop_.runtime(), repair))

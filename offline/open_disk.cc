@@ -8,7 +8,6 @@
 #include "disk/slots.h"
 #include "offline/open_disk_idle.h"
 #include "offline/open_disk_reserved.h"
-#include "volume/open_volume.h"
 
 namespace covey::offline {
 namespace {
@@ -76,12 +75,6 @@ StatusOr<bool> OpenedDisk::IsSlotLocked(uint32_t slot) const {
   return locked;
 }
 
-StatusOr<std::unique_ptr<volume::Volume>> OpenedDisk::OpenVolume(
-    const disk::Registry::Filesystem& filesystem) const {
-  const volume::MemberDisk members[] = {{label, *area}};
-  return volume::OpenVolume(registry, filesystem.volume_id(), members);
-}
-
 std::vector<std::string> OpenedDisk::Damage() const {
   const std::string path = Printable(disk->info().path);
   std::vector<std::string> lines;
@@ -100,8 +93,7 @@ Task<Status> OpenedDisk::Repair() {
     label_copy_damaged = false;
   }
   if (registry_copy_damaged) {
-    CO_ASSIGN_OR_RETURN(registry,
-                        co_await disk::WriteRegistry(*area, label, registry));
+    CO_RETURN_IF_ERROR(co_await disk::CopyRegistry(*area, label, registry));
     registry_copy_damaged = false;
   }
   co_return OkStatus();

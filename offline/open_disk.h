@@ -9,7 +9,6 @@
 #include "disk/disk.h"
 #include "disk/window.h"
 #include "proto/disk.pb.h"
-#include "volume/volume.h"
 
 namespace covey::offline {
 
@@ -28,14 +27,10 @@ struct OpenedDisk {
   // Whether another holds that lock. Our own does not count.
   StatusOr<bool> IsSlotLocked(uint32_t slot) const;
 
-  // The volume of a filesystem. It must not outlive this.
-  StatusOr<std::unique_ptr<volume::Volume>> OpenVolume(
-      const disk::Registry::Filesystem& filesystem) const;
-
   // A line for each damaged copy that was survived.
   std::vector<std::string> Damage() const;
   // Rewrites those copies. Requires: no other node may write the registry, and
-  // `registry` is current.
+  // `registry` is the cluster's latest.
   Task<Status> Repair();
   // A line for each damaged ballot, any of which stops elections. Repair blanks
   // them, which may undo the last decision, so it requires Access::kExclusive.

@@ -10,6 +10,16 @@ Task<StatusOr<bool>> HasKeys(disk::Disk& disk) {
   co_return !state.keys.empty();
 }
 
+Task<Status> WithKey(Random& random, disk::Disk& disk, Task<Status> work) {
+  CO_ASSIGN_OR_RETURN(const bool reserved, co_await HasKeys(disk));
+  const uint64_t key = disk::kToolKeyPrefix | (random.Next() & UINT32_MAX);
+  if (reserved) CO_RETURN_IF_ERROR(co_await disk.reservations()->Register(key));
+  Status status = co_await work;
+  // A node that has formed the cluster meanwhile has removed the key itself.
+  if (reserved) (co_await disk.reservations()->Unregister(key)).IgnoreError();
+  co_return status;
+}
+
 Task<StatusOr<std::optional<uint64_t>>> TakeOverKeys(Random& random,
                                                      disk::Disk& disk) {
   CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(disk));

@@ -1,7 +1,9 @@
 #include "offline/with_store.h"
 
+#include "base/has.h"
 #include "base/thread_pool.h"
 #include "mds/format.h"
+#include "mds/records.h"
 #include "mds/store/volume_store.h"
 
 namespace covey::offline {
@@ -27,6 +29,12 @@ uint64_t BlocksOf(const volume::Volume& volume) {
   return volume.size_bytes() / kBlockBytes;
 }
 
+uint64_t StatedBlocks(mds::Store& store) {
+  const auto superblock =
+      mds::Records(store, [](const Status&) {}).GetSuperblock();
+  return superblock.ok() ? superblock->volume_blocks() : 0;
+}
+
 }  // namespace
 
 Task<Status> FormatVolume(EventLoop& loop, volume::Volume& volume) {
@@ -39,13 +47,17 @@ Task<Status> FormatVolume(EventLoop& loop, volume::Volume& volume) {
 }
 
 Task<StatusOr<FsckReport>> CheckVolume(EventLoop& loop, volume::Volume& volume,
-                                       bool repair) {
+                                       bool repair,
+                                       std::vector<uint64_t> earlier_bytes) {
   FsckReport report;
   CO_RETURN_IF_ERROR(co_await WithStore(
       loop, volume, /*format=*/false, /*read_only=*/!repair,
       [&](mds::Store& store) -> Status {
-        ASSIGN_OR_RETURN(report,
-                         CheckFilesystem(store, BlocksOf(volume), repair));
+        const uint64_t stated = StatedBlocks(store);
+        const bool earlier = Has(earlier_bytes, stated * kBlockBytes);
+        ASSIGN_OR_RETURN(
+            report, CheckFilesystem(store, earlier ? stated : BlocksOf(volume),
+                                    repair));
         return OkStatus();
       }));
   co_return report;

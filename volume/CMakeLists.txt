@@ -1,1 +1,1 @@
-covey_folder(volume PUBLIC covey_cms covey_disk)
+covey_folder(volume PUBLIC covey_cms covey_disk covey_mirror_proto TEST_LINKS covey_rpc)

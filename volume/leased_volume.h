@@ -21,6 +21,7 @@ class LeasedVolume final : public Volume {
 
   uint64_t size_bytes() const override { return inner_.size_bytes(); }
   uint32_t sector_bytes() const override { return inner_.sector_bytes(); }
+  uint64_t stripe_bytes() const override { return inner_.stripe_bytes(); }
   Future<Status> Read(uint64_t offset_bytes, Buffer into) override;
   Future<Status> Write(uint64_t offset_bytes,
                        std::vector<Buffer> parts) override;

@@ -6,5 +6,6 @@ target_link_libraries(covey_cells PUBLIC covey_node covey_testing)
 
 covey_test(membership_sim_test SOURCES membership_test.cc story_test.cc
   LINKS covey_cells LABEL sim TIMEOUT 7200)
-covey_test(recovery_sim_test SOURCES history.cc mounts.cc programs.cc recovery_test.cc
+covey_test(recovery_sim_test SOURCES ending.cc history.cc mirror_test.cc mounts.cc programs.cc
+  recovery_test.cc
   LINKS covey_cells covey_test_mount LABEL sim TIMEOUT 7200)

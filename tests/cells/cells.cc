@@ -3,6 +3,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "base/log_context.h"
+#include "volume/edits.h"
 
 namespace covey::testing {
 namespace {
@@ -27,7 +28,7 @@ Cells::Daemon::Daemon(Cells& cells, size_t number)
           [this](const std::string& service, std::unique_ptr<Channel> channel) {
             cell.Accept(service, std::move(channel));
           })),
-      cell(process.runtime(), site, *transport, cells.storage_.registry,
+      cell(process.runtime(), site, *transport, cells.storage_.registry(),
            {.name = NameOf(node),
             .client_only = node >= cells.layout_.voters,
             .addresses = {std::to_string(node)}}),
@@ -93,8 +94,11 @@ void Cells::PowerOff(size_t node) {
   }
   for (const Process* process : std::exchange(machine.processes, {})) {
     if (layout_.disk != DiskKind::kPlain) break;
-    timeline_.After(layout_.timeout / 2,
-                    [this, process] { storage_.home().Discard(*process); });
+    timeline_.After(layout_.timeout / 2, [this, process] {
+      for (auto& [uuid, target] : storage_.targets) {
+        if (!uuid.starts_with("quorum")) target.Discard(*process);
+      }
+    });
   }
   machine.locks.clear();
   machine.boots++;
@@ -122,13 +126,13 @@ void Cells::Withdraw(size_t node) {
 void Cells::SlowDisk(size_t node, Duration time) {
   if (!daemons_[node]) return;
   LogInfo("slowing the disk of %s for %d ms", NameOf(node), time / 1ms);
-  daemons_[node]->site.PathTo(kHome).SlowDown(time);
+  if (DiskPath* path = daemons_[node]->site.PathTo(kHome)) path->SlowDown(time);
 }
 
 void Cells::BreakLogin(size_t node, Duration time) {
   if (!daemons_[node] || layout_.disk != DiskKind::kIscsi) return;
   LogInfo("cutting %s off its disk for %d ms", NameOf(node), time / 1ms);
-  daemons_[node]->site.PathTo(kHome).Break(time);
+  if (DiskPath* path = daemons_[node]->site.PathTo(kHome)) path->Break(time);
 }
 
 void Cells::RestartTarget(const std::string& uuid, Duration down) {
@@ -137,8 +141,22 @@ void Cells::RestartTarget(const std::string& uuid, Duration down) {
   LogInfo("restarting the target %s, in %d ms", uuid, down / 1ms);
   target.Restart();
   for (const auto& daemon : daemons_) {
-    if (daemon) daemon->site.PathTo(uuid).Break(down);
+    if (DiskPath* path = daemon ? daemon->site.PathTo(uuid) : nullptr)
+      path->Break(down);
   }
+}
+
+void Cells::FailDisk(const std::string& uuid, Duration down) {
+  LogInfo("failing %s for %d ms", uuid, down / 1ms);
+  storage_.targets.at(uuid).GoDown(down);
+  RestartTarget(uuid, down);
+}
+
+void Cells::ListDisk(Registry& registry, const std::string& uuid) {
+  disk::Label label;
+  label.set_disk_uuid(uuid);
+  label.set_data_bytes(8 * kVolumeBlocks * kBlockBytes);
+  volume::AddDisk(registry, label, uuid, /*reserve_bytes=*/0);
 }
 
 void Cells::Command(size_t node, proto::Command command) {
@@ -204,24 +222,35 @@ bool Cells::Settle() {
 }
 
 void Cells::Format() {
-  Registry& registry = storage_.registry;
+  Registry& registry = storage_.first_registry;
   registry.set_generation(1);
   registry.set_cluster_uuid("c0ffee00");
   registry.set_heartbeat_timeout_ms(layout_.timeout / 1ms);
-  Registry::Disk& listed = *registry.add_disks();
-  listed.set_uuid(kHome);
-  listed.set_last_path(kHome);
-  storage_.targets.try_emplace(kHome, timeline_, kHome, layout_.disk,
-                               layout_.bug);
+  registry.set_revive_bytes_per_second(32 * kMiB);
+  std::vector<std::string> disks;
+  for (size_t number = 1; number <= layout_.disks + layout_.spare_disks;
+       number++) {
+    const std::string uuid = number == 1 ? kHome : absl::StrCat("disk", number);
+    storage_.targets.try_emplace(uuid, timeline_, uuid, layout_.disk,
+                                 layout_.bug);
+    if (number <= layout_.disks) ListDisk(registry, disks.emplace_back(uuid));
+  }
+  const volume::Shape shape =
+      volume::ParseShape(layout_.volume, disks, 16 * kKiB).value();
   for (uint32_t id = 1; id <= layout_.filesystems; id++) {
-    Registry::Filesystem& filesystem = *registry.add_filesystems();
-    filesystem.set_id(id);
+    const volume::Layout placed =
+        volume::Place(registry, shape, kVolumeBlocks * kBlockBytes).value();
+    COVEY_CHECK(
+        volume::AddFilesystem(registry, std::to_string(id), placed).ok());
+    Registry::Filesystem& filesystem =
+        *registry.mutable_filesystems()->rbegin();
     for (size_t node = layout_.voters;
          layout_.last_serves && id == 1 && node-- > 0;) {
       filesystem.add_servers(NameOf(node));
     }
-    storage_.stores.try_emplace(id, storage_.home().platter(id), kVolumeBlocks,
-                                referee());
+    storage_.stores.try_emplace(
+        id, [this, id] { return storage_.CopiesOf(id, 0).at(0); },
+        kVolumeBlocks, referee());
   }
   switch (layout_.devices) {
     case Layout::Devices::kFirstDisk:
@@ -236,10 +265,12 @@ void Cells::Format() {
       AddQuorumDevice(3, 0);
       break;
   }
+  for (const std::string& uuid : disks)
+    storage_.targets.at(uuid).registry() = registry;
 }
 
 void Cells::AddQuorumDevice(int disks, size_t attached) {
-  auto& device = *storage_.registry.mutable_quorum()->add_devices();
+  auto& device = *storage_.first_registry.mutable_quorum()->add_devices();
   for (int i = 0; i < disks; i++) {
     const std::string name = absl::StrCat("quorum", i);
     Registry::Disk& listed = *device.add_disks();

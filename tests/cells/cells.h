@@ -28,6 +28,11 @@ struct Layout {
   DiskKind device_disk = DiskKind::kIscsi;
   Duration timeout = 1s;
   uint32_t filesystems = 1;
+  // For each filesystem, of the disks "home", "disk2" and so on. The spare ones
+  // come after those, and are not in the cluster.
+  std::string volume = "1";
+  size_t disks = 1;
+  size_t spare_disks = 0;
   bool last_serves = false;  // The last voter is preferred, not the oldest.
   PlantedBug bug = PlantedBug::kNone;
 };
@@ -90,6 +95,9 @@ class Cells {
   void SlowDisk(size_t node, Duration time);
   void BreakLogin(size_t node, Duration time);
   void RestartTarget(const std::string& uuid, Duration down);
+  // An iSCSI target is restarted after that time. Another kind gives errors.
+  void FailDisk(const std::string& uuid, Duration down);
+  static void ListDisk(disk::Registry& registry, const std::string& uuid);
   // An administrator's, on that node. Nobody waits for the answer.
   void Command(size_t node, proto::Command command);
   // Ends every partition and pause.

@@ -29,7 +29,7 @@ Future<Status> DiskPath::Submit(Kind kind, Effect effect) {
 Task<Status> DiskPath::Renew() {
   if (login_) co_return OkStatus();
   co_await Sleep(process_, 4 * Latency());
-  if (timeline_.now() < broken_until_) co_return NoLogin();
+  if (timeline_.now() < broken_until_ || target_.down()) co_return NoLogin();
   if (!login_) login_ = target_.LogIn();
   SendWaiting();
   co_return OkStatus();
@@ -78,7 +78,9 @@ void DiskPath::Send(uint64_t number, const RequestPtr& request) {
 void DiskPath::Arrive(uint64_t number, const RequestPtr& request,
                       Target::Initiator by) {
   if (!target_.IsLoggedIn(by)) return;
-  if (request->kind != Kind::kWrite) {
+  if (target_.down()) {
+    Answer(number, by, Latency(), PosixError(EIO, target_.name() + " is down"));
+  } else if (request->kind != Kind::kWrite) {
     const Duration wait =
         request->kind == Kind::kDrain ? target_.TimeToDrain() : 0s;
     Answer(number, by, wait + Latency(), request->effect(by));

@@ -28,6 +28,46 @@ disk::Login* DiskPort::login() {
   return target_.kind() == DiskKind::kIscsi ? &path_ : nullptr;
 }
 
+Task<StatusOr<disk::Registry>> DiskPort::ReadRegistry() {
+  return path_.Fetch<disk::Registry>(
+      Kind::kRead, [&target = target_] { return target.registry(); });
+}
+
+Task<Status> DiskPort::PutRegistry(disk::Registry registry) {
+  co_return co_await path_.Submit(Kind::kWrite,
+                                  [&target = target_, registry](Initiator) {
+                                    target.registry() = registry;
+                                    return OkStatus();
+                                  });
+}
+
+Future<Status> DiskPort::Read(uint64_t offset_bytes, Buffer into) {
+  return path_.Submit(Kind::kRead,
+                      [=, &platter = target_.platter()](Initiator) {
+                        platter.Read(offset_bytes, into);
+                        return OkStatus();
+                      });
+}
+
+Future<Status> DiskPort::Write(uint64_t offset_bytes,
+                               std::vector<Buffer> parts) {
+  return path_.Submit(
+      Kind::kWrite,
+      [=, &platter = target_.platter(),
+       on_landing = watch_(offset_bytes, parts.front())](Initiator) {
+        on_landing();
+        platter.Write(offset_bytes, parts);
+        return OkStatus();
+      });
+}
+
+Future<Status> DiskPort::Flush() {
+  return path_.Submit(Kind::kWrite, [&platter = target_.platter()](Initiator) {
+    platter.Flush();
+    return OkStatus();
+  });
+}
+
 Task<StatusOr<std::vector<SlotRecord>>> DiskPort::ReadSlots() {
   return path_.Fetch<std::vector<SlotRecord>>(
       Kind::kRead, [&target = target_] { return target.slots(); });
@@ -35,7 +75,7 @@ Task<StatusOr<std::vector<SlotRecord>>> DiskPort::ReadSlots() {
 
 Task<StatusOr<SlotRecord>> DiskPort::ReadSlot(uint32_t slot) {
   return path_.Fetch<SlotRecord>(Kind::kRead, [&target = target_, slot] {
-    return target.slots().at(slot);
+    return slot < target.slots().size() ? target.slots()[slot] : SlotRecord();
   });
 }
 
@@ -136,12 +176,13 @@ Task<Status> DiskPort::Drain() {
 Task<Status> DiskPort::WriteInTurn(uint32_t slot, SlotRecord record) {
   const SharedMutex::Lock lock(writing_, kAlone);
   co_await lock.Granted();
-  co_return co_await path_.Submit(
-      Kind::kWrite,
-      [&target = target_, slot, record = std::move(record)](Initiator) {
-        target.slots().at(slot) = record;
-        return OkStatus();
-      });
+  co_return co_await path_.Submit(Kind::kWrite, [&target = target_, slot,
+                                                 record = std::move(record)](
+                                                    Initiator) {
+    target.slots().resize(std::max<size_t>(target.slots().size(), slot + 1));
+    target.slots()[slot] = record;
+    return OkStatus();
+  });
 }
 
 Task<StatusOr<Target::Ballots>> DiskPort::ReadBallots() {

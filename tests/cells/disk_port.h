@@ -3,7 +3,7 @@
 #include <map>
 
 #include "base/shared_mutex.h"
-#include "fence/shared_disk.h"
+#include "node/member_disk.h"
 #include "tests/cells/disk_path.h"
 
 namespace covey::testing {
@@ -23,17 +23,28 @@ struct Machine {
 };
 
 // A Target, as one process on `machine` sees it.
-class DiskPort final : public fence::SharedDisk, private disk::Reservations {
+class DiskPort final : public node::MemberDisk,
+                       private disk::Reservations,
+                       private disk::BlockDevice {
  public:
-  DiskPort(Target& target, Machine& machine, Process& process)
+  // It is called as a write of the area is sent, and its result as that lands.
+  using Watch =
+      std::function<std::function<void()>(uint64_t offset_bytes, Buffer first)>;
+
+  DiskPort(Target& target, Machine& machine, Process& process, Watch watch)
       : target_(target),
         machine_(machine),
         process_(process),
+        watch_(std::move(watch)),
         path_(target, process, machine.number),
         scope_(process) {}
 
   Target& target() const { return target_; }
   DiskPath& path() { return path_; }
+
+  disk::BlockDevice& area() override { return *this; }
+  Task<StatusOr<disk::Registry>> ReadRegistry() override;
+  Task<Status> PutRegistry(disk::Registry registry) override;
 
   const std::string& name() const override { return target_.name(); }
   disk::Reservations* reservations() override;
@@ -54,6 +65,14 @@ class DiskPort final : public fence::SharedDisk, private disk::Reservations {
  private:
   using Kind = DiskPath::Kind;
 
+  uint64_t size_bytes() const override { return kGiB; }
+  uint32_t sector_bytes() const override { return kBlockBytes; }
+  bool doubtful() const override { return path_.suspended(); }
+  Future<Status> Read(uint64_t offset_bytes, Buffer into) override;
+  Future<Status> Write(uint64_t offset_bytes,
+                       std::vector<Buffer> parts) override;
+  Future<Status> Flush() override;
+
   Task<StatusOr<State>> Read() override;
   Task<Status> Register(uint64_t key) override;
   Task<Status> Unregister(uint64_t key) override;
@@ -67,6 +86,7 @@ class DiskPort final : public fence::SharedDisk, private disk::Reservations {
   Target& target_;
   Machine& machine_;
   Process& process_;
+  const Watch watch_;
   DiskPath path_;
   disk::Roll last_seen_;
   SharedMutex writing_;

@@ -219,7 +219,7 @@ class Storm {
     if (dice_.OneIn(3)) {
       command.set_evict(Cells::NameOf(PickNode()));
     } else if (dice_.OneIn(2)) {
-      *command.mutable_configure() = cells_.storage().registry;
+      *command.mutable_configure() = cells_.storage().registry();
     } else {
       command.mutable_relocate()->set_filesystem(1);
       command.mutable_relocate()->set_node(Cells::NameOf(PickNode()));

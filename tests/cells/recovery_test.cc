@@ -5,11 +5,8 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
-#include "mds/keys.h"
-#include "offline/fsck.h"
-#include "tests/cells/mounts.h"
+#include "tests/cells/ending.h"
 #include "tests/cells/seeds.h"
-#include "tests/support/sim_runtime.h"
 
 namespace covey::testing {
 namespace {
@@ -123,7 +120,7 @@ class Ordeal {
     if (Recover()) Suffer();
     if (Recover() && dice_.OneIn(4)) CutAllPower();
     if (Recover()) mounts_.Inspect(dice_.Below(cells_.size()));
-    if (Recover()) ShutDown();
+    if (Recover()) ShutDownAndCheck(cells_, mounts_);
     return cells_.referee().foul();
   }
 
@@ -296,38 +293,6 @@ class Ordeal {
     cells_.storage().home().Restart();
     mounts_.OnCacheLost();
     mounts_.Assign(0);
-  }
-
-  // The first node goes last, so that every client has a server to leave.
-  void ShutDown() {
-    for (size_t node = cells_.size(); node-- > 0;) {
-      mounts_.Stop(node);
-      cells_.RunUntil("a node to withdraw", kPatience,
-                      [&] { return cells_.daemon(node) == nullptr; });
-    }
-    cells_.storage().home().Restart();
-    for (const auto& [id, store] : cells_.storage().stores) Check(store);
-  }
-
-  void Check(const StoreHistory& history) {
-    SimRuntime sim;
-    MemoryStore store(sim.runtime(), history.Contents());
-    for (const auto& [key, value] : store.contents()) {
-      const auto [table, id, number, name] = mds::ParseKey(key).value();
-      // A fenced node's lease may not be over yet. The next server frees these.
-      if (id == mds::Ledger::kCustodian) continue;
-      if (table == mds::Table::kGranted || table == mds::Table::kClient ||
-          table == mds::Table::kResult || table == mds::Table::kOrphan) {
-        cells_.referee().Foul("left in the store: a key of table " +
-                              key.substr(0, 1));
-      }
-    }
-    const offline::FsckReport report =
-        offline::CheckFilesystem(store, kVolumeBlocks, /*repair=*/false)
-            .value();
-    for (const auto& problem : report.problems) {
-      cells_.referee().Foul("fsck: " + problem.sentence);
-    }
   }
 
   Cells cells_;

@@ -3,62 +3,39 @@
 namespace covey::testing {
 
 using disk::Registry;
-using Kind = DiskPath::Kind;
 
-class SimSite::SimVolume final : public volume::Volume {
- public:
-  SimVolume(SimSite& site, uint32_t filesystem)
-      : site_(site),
-        path_(site.home_->path()),
-        platter_(site.home_->target().platter(filesystem)),
-        store_(site.storage_.stores.at(filesystem)) {}
-
-  uint64_t size_bytes() const override { return kVolumeBlocks * kBlockBytes; }
-  uint32_t sector_bytes() const override { return kBlockBytes; }
-
-  Future<Status> Read(uint64_t offset_bytes, Buffer into) override {
-    return path_.Submit(Kind::kRead, [=, this](Target::Initiator) {
-      platter_.Read(offset_bytes, into);
-      return OkStatus();
-    });
+const Registry& Storage::registry() {
+  const Registry* latest = &first_registry;
+  for (auto& [uuid, target] : targets) {
+    if (target.registry().generation() > latest->generation())
+      latest = &target.registry();
   }
+  return *latest;
+}
 
-  Future<Status> Write(uint64_t offset_bytes,
-                       std::vector<Buffer> parts) override {
-    return path_.Submit(
-        Kind::kWrite,
-        [&platter = platter_, &store = store_, &process = site_.process_,
-         &referee = site_.storage_.referee, life = site_.life_, offset_bytes,
-         parts = std::move(parts)](Target::Initiator) {
-          if (referee.IsCastOut(life)) {
-            referee.Foul("a write has landed after its node was fenced: " +
-                         process.name());
-          }
-          if (offset_bytes == 0) store.OnLanding(parts.front());
-          platter.Write(offset_bytes, parts);
-          return OkStatus();
-        });
+std::vector<Buffer> Storage::CopiesOf(uint32_t volume, uint64_t offset_bytes) {
+  if (mapped_generation != registry().generation()) geometries.clear();
+  mapped_generation = registry().generation();
+  auto& geometry = geometries[volume];
+  if (!geometry)
+    geometry = volume::Geometry::Make(registry(), volume, {}).value();
+  const auto pieces = geometry->Map({offset_bytes, offset_bytes + kBlockBytes});
+  std::vector<Buffer> copies;
+  for (const volume::Geometry::Copy& copy : pieces[0].copies) {
+    if (copy.stale) continue;
+    targets.at(copy.disk->uuid)
+        .platter()
+        .Read(copy.offset_bytes,
+              copies.emplace_back(Buffer::Uninitialized(kBlockBytes)));
   }
-
-  Future<Status> Flush() override {
-    return path_.Submit(Kind::kWrite, [&platter = platter_](Target::Initiator) {
-      platter.Flush();
-      return OkStatus();
-    });
-  }
-
- private:
-  SimSite& site_;
-  DiskPath& path_;
-  Platter& platter_;
-  StoreHistory& store_;
-};
+  return copies;
+}
 
 // As with a real thread, nothing that was posted to it runs once it has gone.
 class SimSite::SimWorkplace final : public node::Workplace {
  public:
   SimWorkplace(SimSite& site, uint32_t filesystem)
-      : thread_(site.home_->target().timeline().NewProcess(
+      : thread_(site.storage_.home().timeline().NewProcess(
             site.process_.name() + " (server)", &site.process_)),
         store_(site.storage_.stores.at(filesystem)),
         life_(site.life_) {}
@@ -78,25 +55,66 @@ class SimSite::SimWorkplace final : public node::Workplace {
 
 SimSite::SimSite(Storage& storage, Machine& machine, Process& process,
                  const Life& life, std::function<void(Process&)> kill)
-    : storage_(storage),
+    : Site(process.runtime()),
+      storage_(storage),
       machine_(machine),
       process_(process),
       life_(life),
       kill_(std::move(kill)) {
-  for (auto& [uuid, target] : storage.targets) {
-    ports_.try_emplace(uuid, target, machine, process);
-  }
-  home_ = &ports_.at(storage.registry.disks(0).uuid());
   identity_.set_hostname(machine.name);
   identity_.set_boot_id(std::to_string(machine.boots));
   identity_.set_pid(machine.processes.size());
   machine.processes.push_back(&process);
+  // A node is started by naming a disk that answers.
+  for (const std::string& uuid : volume::HomeDisks(storage.registry())) {
+    if (!storage.targets.at(uuid).down()) home().Adopt(uuid, PortTo(uuid));
+  }
 }
 
 SimSite::~SimSite() = default;
 
-Task<StatusOr<fence::SharedDisk*>> SimSite::Open(Registry::Disk disk) {
-  co_return &ports_.at(disk.uuid());
+DiskPath* SimSite::PathTo(const std::string& uuid) {
+  return ports_.contains(uuid) ? &ports_.at(uuid).path() : nullptr;
+}
+
+Task<StatusOr<node::MemberDisk*>> SimSite::Find(Registry::Disk listed) {
+  if (!ports_.contains(listed.uuid()) &&
+      storage_.targets.at(listed.uuid()).down()) {
+    co_return PosixError(ENODEV, listed.uuid() + " is missing");
+  }
+  co_return &PortTo(listed.uuid());
+}
+
+Task<StatusOr<node::MemberDisk*>> SimSite::Reopen(Registry::Disk listed) {
+  CO_ASSIGN_OR_RETURN(node::MemberDisk * disk,
+                      co_await Find(std::move(listed)));
+  CO_RETURN_IF_ERROR((co_await disk->ReadRegistry()).status());
+  co_return disk;
+}
+
+// Fences pass over a disk that has failed, and nothing on it counts.
+DiskPort& SimSite::PortTo(const std::string& uuid) {
+  const auto watch = [this, uuid](uint64_t offset_bytes, const Buffer& first) {
+    return [&storage = storage_, &process = process_, life = life_, uuid,
+            offset_bytes, first] {
+      const Registry& registry = storage.registry();
+      if (storage.referee.IsCastOut(life) &&
+          volume::DisksIn(registry, Registry::Disk::CURRENT).contains(uuid)) {
+        storage.referee.Foul("a write has landed after its node was fenced: " +
+                             process.name());
+      }
+      for (const Registry::Volume& listed : registry.volumes()) {
+        const auto slice = volume::SlicesOf(registry, listed.layout()).at(0);
+        if (!listed.mastered() && slice.disk_uuid() == uuid &&
+            slice.offset_bytes() == offset_bytes) {
+          storage.stores.at(listed.id()).OnLanding(first);
+        }
+      }
+    };
+  };
+  return ports_
+      .try_emplace(uuid, storage_.targets.at(uuid), machine_, process_, watch)
+      .first->second;
 }
 
 fence::Host::Fate SimSite::FateOf(uint32_t slot,
@@ -104,11 +122,13 @@ fence::Host::Fate SimSite::FateOf(uint32_t slot,
   if (!fence::IsSameHost(record, identity_)) return Fate::kUnknown;
   if (record.boot_id() != identity_.boot_id()) return Fate::kEnded;
   const Process& process = *machine_.processes.at(record.pid());
-  if (home_->target().kind() != DiskKind::kPlain) {
+  if (storage_.home().kind() != DiskKind::kPlain) {
     return process.dead() ? Fate::kEnded : Fate::kUnknown;
   }
   if (&process != &process_ &&
-      !machine_.IsLocked(home_->target(), slot, process_)) {
+      std::ranges::none_of(storage_.targets, [&](const auto& entry) {
+        return machine_.IsLocked(entry.second, slot, process_);
+      })) {
     return Fate::kGone;
   }
   return process.paused() ? Fate::kPaused : Fate::kRunning;
@@ -117,25 +137,6 @@ fence::Host::Fate SimSite::FateOf(uint32_t slot,
 Status SimSite::Kill(const disk::SlotRecord& record) {
   kill_(*machine_.processes.at(record.pid()));
   return OkStatus();
-}
-
-Task<StatusOr<Registry>> SimSite::ReadRegistry() {
-  return home_->path().Fetch<Registry>(
-      Kind::kRead, [&storage = storage_] { return storage.registry; });
-}
-
-Task<StatusOr<Registry>> SimSite::WriteRegistry(Registry registry) {
-  registry.set_generation(registry.generation() + 1);
-  return home_->path().Fetch<Registry>(
-      Kind::kWrite,
-      [&storage = storage_, registry] { return storage.registry = registry; });
-}
-
-Task<StatusOr<volume::Volume*>> SimSite::OpenVolume(Registry /*registry*/,
-                                                    uint32_t filesystem) {
-  std::unique_ptr<SimVolume>& volume = volumes_[filesystem];
-  if (!volume) volume = std::make_unique<SimVolume>(*this, filesystem);
-  co_return volume.get();
 }
 
 std::unique_ptr<node::Workplace> SimSite::MakeWorkplace(uint32_t filesystem) {

@@ -15,12 +15,18 @@ constexpr uint64_t kVolumeBlocks = 4096;
 
 // What all nodes of a cluster share.
 struct Storage {
-  Target& home() { return targets.at(registry.disks(0).uuid()); }
+  Target& home() { return targets.at("home"); }
+  // The latest that any disk has.
+  const disk::Registry& registry();
+  // The current copies of one block of a volume, in the order of its legs.
+  std::vector<Buffer> CopiesOf(uint32_t volume, uint64_t offset_bytes);
 
-  disk::Registry registry;
+  disk::Registry first_registry;
   std::map<std::string, Target> targets;    // By UUID.
   std::map<uint32_t, StoreHistory> stores;  // By filesystem.
   Referee referee;
+  uint64_t mapped_generation = 0;
+  std::map<uint32_t, std::shared_ptr<const volume::Geometry>> geometries;
 };
 
 // One process's machine and disks.
@@ -31,26 +37,28 @@ class SimSite final : public node::Site {
           const Life& life, std::function<void(Process&)> kill);
   ~SimSite() override;
 
-  DiskPath& PathTo(const std::string& uuid) { return ports_.at(uuid).path(); }
+  // Null if it has not opened that disk.
+  DiskPath* PathTo(const std::string& uuid);
 
-  fence::SharedDisk& home() override { return *home_; }
-  Task<StatusOr<fence::SharedDisk*>> Open(disk::Registry::Disk disk) override;
   const disk::SlotRecord& identity() const override { return identity_; }
   Fate FateOf(uint32_t slot, const disk::SlotRecord& record) override;
   Status Kill(const disk::SlotRecord& record) override;
   fence::Equipment& equipment() override { return equipment_; }
 
-  Task<StatusOr<disk::Registry>> ReadRegistry() override;
-  Task<StatusOr<disk::Registry>> WriteRegistry(
-      disk::Registry registry) override;
+  Task<StatusOr<node::MemberDisk*>> Find(disk::Registry::Disk listed) override;
+  Task<StatusOr<node::MemberDisk*>> Reopen(
+      disk::Registry::Disk listed) override;
+  std::vector<node::MemberDisk*> ReleaseOthers(
+      const disk::Registry& /*registry*/) override {
+    return {};
+  }
   Task<Status> Mend() override { co_return OkStatus(); }
-  Task<StatusOr<volume::Volume*>> OpenVolume(disk::Registry registry,
-                                             uint32_t filesystem) override;
   std::unique_ptr<node::Workplace> MakeWorkplace(uint32_t filesystem) override;
 
  private:
-  class SimVolume;
   class SimWorkplace;
+
+  DiskPort& PortTo(const std::string& uuid);
 
   Storage& storage_;
   Machine& machine_;
@@ -60,8 +68,6 @@ class SimSite final : public node::Site {
   disk::SlotRecord identity_;
   FakeEquipment equipment_;
   std::map<std::string, DiskPort> ports_;  // By UUID.
-  DiskPort* home_;
-  std::map<uint32_t, std::unique_ptr<SimVolume>> volumes_;
 };
 
 }  // namespace covey::testing

@@ -25,9 +25,9 @@ size_t EntryIn(const Buffer& block) {
 }  // namespace
 
 // A blank block names the first entry.
-StoreHistory::StoreHistory(Platter& platter, uint64_t volume_blocks,
-                           Referee& referee)
-    : platter_(platter), referee_(referee), entries_(1) {
+StoreHistory::StoreHistory(std::function<Buffer()> first_block,
+                           uint64_t volume_blocks, Referee& referee)
+    : first_block_(std::move(first_block)), referee_(referee), entries_(1) {
   SimRuntime sim;
   MemoryStore store(sim.runtime());
   COVEY_CHECK(mds::FormatFilesystem(store, volume_blocks, sim.WallTime()).ok());
@@ -63,11 +63,7 @@ void StoreHistory::Fail() {
   for (SimStore* store : open_) store->Abandon();
 }
 
-size_t StoreHistory::Head() const {
-  const Buffer block = Buffer::Uninitialized(kBlockBytes);
-  platter_.Read(0, block);
-  return EntryIn(block);
-}
+size_t StoreHistory::Head() const { return EntryIn(first_block_()); }
 
 SimStore::SimStore(Runtime runtime, StoreHistory& history,
                    volume::Volume& volume, Life owner)

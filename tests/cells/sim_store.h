@@ -19,8 +19,9 @@ class SimStore;
 // Of one filesystem.
 class StoreHistory {
  public:
-  // Formats `platter`.
-  StoreHistory(Platter& platter, uint64_t volume_blocks, Referee& referee);
+  // `first_block` gives what a read of the volume would. It starts blank.
+  StoreHistory(std::function<Buffer()> first_block, uint64_t volume_blocks,
+               Referee& referee);
 
   // What a server would find that opened the store now.
   MemoryStore::Contents Contents() const;
@@ -39,7 +40,7 @@ class StoreHistory {
 
   size_t Head() const;
 
-  Platter& platter_;
+  const std::function<Buffer()> first_block_;
   Referee& referee_;
   std::vector<Entry> entries_;
   std::list<SimStore*> open_;

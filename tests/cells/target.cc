@@ -128,7 +128,7 @@ void Target::Restart() {
   keys_.clear();
   holder_.reset();
   queue_.clear();
-  for (auto& [filesystem, platter] : platters_) platter.LoseCache(timeline_);
+  platter_.LoseCache(timeline_);
 }
 
 bool Target::HasKey(Initiator initiator, uint64_t key) const {

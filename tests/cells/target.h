@@ -27,7 +27,7 @@ enum class PlantedBug : uint8_t {
   kHastyDrain,  // Drain does not wait for queued writes.
 };
 
-// The blocks of a volume, behind a volatile write cache.
+// The blocks of a disk, behind a volatile write cache.
 class Platter {
  public:
   void Read(uint64_t offset_bytes, const Buffer& into) const;
@@ -64,7 +64,12 @@ class Target {
 
   std::vector<disk::SlotRecord>& slots() { return slots_; }
   Ballots& ballots() { return ballots_; }
-  Platter& platter(uint32_t filesystem) { return platters_[filesystem]; }
+  Platter& platter() { return platter_; }
+  disk::Registry& registry() { return registry_; }
+
+  // For that long it fails every request, and takes no login.
+  void GoDown(Duration time) { down_until_ = timeline_.now() + time; }
+  bool down() const { return timeline_.now() < down_until_; }
 
   // A new login, which has no key.
   Initiator LogIn();
@@ -105,7 +110,9 @@ class Target {
   const Duration most_latency_;
   std::vector<disk::SlotRecord> slots_;
   Ballots ballots_;
-  std::map<uint32_t, Platter> platters_;
+  Platter platter_;
+  disk::Registry registry_;
+  Duration down_until_ = {};
   Initiator last_login_ = 0;
   std::set<Initiator> logins_;
   std::map<Initiator, uint64_t> keys_;

@@ -1,5 +1,6 @@
-// Five nodes on iSCSI, under a checked workload, and one random fault after
-// another. COVEY_FAULTS and COVEY_SEED choose how many, and which.
+// Five nodes on a mirror of two iSCSI targets, under a checked workload, and
+// one random fault after another. COVEY_FAULTS and COVEY_SEED choose how many,
+// and which.
 
 #include <csignal>
 #include <iostream>
@@ -9,6 +10,7 @@
 #include "absl/time/clock.h"
 #include "tests/cluster/harness/history.h"
 #include "tests/cluster/harness/san_cluster.h"
+#include "tests/cluster/harness/volumes.h"
 
 namespace covey::testing {
 namespace {
@@ -23,7 +25,9 @@ class ChaosTest : public SanClusterTest {
   using Fault = void (ChaosTest::*)();
 
   void SetUp() override {
-    FormatSan({.disk_bytes = kGiB});
+    FormatSan({.disk_bytes = 256 * kMiB, .luns = 2, .mirrored = true});
+    MustExecute({"covey", "config", "set", disk_, "revive_rate", "10G"});
+    legs_ = {disk_, second_target_->url()};
     BootInTurn({all_.begin(), all_.end()});
     history_ = std::make_unique<History>(Scratch(""), all_);
   }
@@ -41,7 +45,8 @@ class ChaosTest : public SanClusterTest {
                &ChaosTest::Freeze,    &ChaosTest::Stutter,
                &ChaosTest::Partition, &ChaosTest::Restart,
                &ChaosTest::Restart,   &ChaosTest::Relocate,
-               &ChaosTest::Relocate,  &ChaosTest::KillWhileRelocating};
+               &ChaosTest::Relocate,  &ChaosTest::KillWhileRelocating,
+               &ChaosTest::LoseLeg,   &ChaosTest::ChangeVolume};
       std::ranges::shuffle(deck_, random_);
     }
     const Fault fault = deck_.back();
@@ -54,6 +59,7 @@ class ChaosTest : public SanClusterTest {
   const Names all_ = {"a", "b", "c", "d", "e"};
   const uint64_t seed_ = Setting("COVEY_SEED", 1);
   std::unique_ptr<History> history_;
+  std::array<std::string, 2> legs_;
 
  private:
   bool Toss() { return random_() % 2 == 0; }
@@ -209,13 +215,52 @@ class ChaosTest : public SanClusterTest {
     Revive(victim);
   }
 
+  // Sometimes a node dies while the leg is away, or is being revived.
+  void LoseLeg() {
+    const size_t leg = random_() % 2;
+    const IscsiTarget& target = leg == 0 ? *target_ : *second_target_;
+    Announce("take away", {legs_.at(leg)});
+    disk_ = legs_.at(1 - leg);
+    target.Stop();
+    AwaitVolume(Scratch("a"), "degraded");
+    history_->AwaitProgress(all_);
+    if (Toss()) Kill();
+    target.Start();
+    if (Toss()) {
+      Linger(kTimeout);
+      Kill();
+    }
+    AwaitVolume(Scratch("a"), "ok");
+  }
+
+  // The second leg moves to its target's other LUN, or is dropped and added
+  // again.
+  void ChangeVolume() {
+    const std::string asker = AnyOf(all_);
+    const auto run = [&](Argv words) {
+      words.insert(words.begin() + 2, Scratch(asker));
+      EXPECT_TRUE(Exits(0, Covey(asker, words)));
+    };
+    disk_ = legs_[0];
+    const std::string old = legs_[1];
+    if (Toss()) {
+      Announce("detach and attach", {old});
+      run({"volume", "detach", old});
+      run({"volume", "attach", old});
+      return;
+    }
+    legs_[1] = second_target_->url(old == second_target_->url() ? 2 : 1);
+    Announce("replace", {old});
+    run({"disk", "replace", old, legs_[1]});
+  }
+
   std::mt19937_64 random_{seed_};
   std::vector<Fault> deck_;
   int64_t faults_ = 0;
 };
 
 TEST_F(ChaosTest, NoConfirmedWriteIsLostNoReadIsStaleAndNothingHangs) {
-  const int64_t faults = Setting("COVEY_FAULTS", IsLongRun() ? 1000 : 12);
+  const int64_t faults = Setting("COVEY_FAULTS", IsLongRun() ? 1000 : 14);
   history_->Start(all_);
   for (int64_t i = 0; i < faults; ++i) {
     LimitTime(3min);
@@ -224,6 +269,7 @@ TEST_F(ChaosTest, NoConfirmedWriteIsLostNoReadIsStaleAndNothingHangs) {
   }
   history_->Stop(all_);
   for (const std::string& node : all_) history_->ReadAll(node);
+  EXPECT_TRUE(LegsAreEqual(Scratch("a")));
   EXPECT_TRUE(ShutsDownClean());
   Boot("a");
   history_->ReadAll("a");

@@ -15,7 +15,7 @@ class ToolsTest : public SanTest {
  protected:
   StatusOr<offline::MkfsResult> Make(bool force) {
     return Do(
-        offline::Mkfs(loop_, {.path = target_->url(),
+        offline::Mkfs(loop_, {.paths = {target_->url()},
                               .force = force,
                               .format = [](volume::Volume&) -> Task<Status> {
                                 co_return OkStatus();

@@ -49,16 +49,27 @@ Names Without(Names names, const Names& unwanted) {
 void SanClusterTest::TearDown() {
   ClusterTest::TearDown();
   target_.reset();
+  second_target_.reset();
 }
 
 void SanClusterTest::FormatSan(const San& san) {
-  IscsiTarget::Options options = {.address = Network::kBridgeAddress};
-  for (int lun = 1; lun <= san.luns; ++lun) {
-    options.images.push_back(
-        MakeImage(absl::StrCat("lun", lun, ".img"), san.disk_bytes));
+  const auto serve = [&](std::optional<IscsiTarget>& target, const char* prefix,
+                         uint16_t port) {
+    IscsiTarget::Options options = {.address = Network::kBridgeAddress,
+                                    .port = port};
+    for (int lun = 1; lun <= san.luns; ++lun) {
+      options.images.push_back(
+          MakeImage(absl::StrCat(prefix, lun, ".img"), san.disk_bytes));
+    }
+    return target.emplace(options).url();
+  };
+  disk_ = serve(target_, "lun", 3260);
+  Argv mkfs = {"covey", "mkfs", "--name", "test", disk_};
+  if (san.mirrored) {
+    mkfs.insert(mkfs.end(), {serve(second_target_, "second", 3261), "--layout",
+                             "mirror(1,2)"});
   }
-  disk_ = target_.emplace(options).url();
-  MustExecute({"covey", "mkfs", disk_, "--name", "test"});
+  MustExecute(mkfs);
   if (san.short_timeout) {
     MustExecute({"covey", "config", "set", disk_, "heartbeat_timeout",
                  absl::StrCat(kTimeout / 1ms, "ms")});

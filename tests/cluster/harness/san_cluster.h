@@ -32,6 +32,8 @@ class SanClusterTest : public ClusterTest {
     uint64_t disk_bytes = 512 * kMiB;
     int luns = 1;               // All but the first stay blank.
     bool short_timeout = true;  // kTimeout, and not the default.
+    bool mirrored =
+        false;  // With the first LUN of a second target, which is alike.
   };
 
   void TearDown() override;
@@ -75,6 +77,7 @@ class SanClusterTest : public ClusterTest {
 
   Network network_;
   std::optional<IscsiTarget> target_;
+  std::optional<IscsiTarget> second_target_;
 
  private:
   void Prepare(const std::string& node);

@@ -1,0 +1,43 @@
+"""Large writes and reads, through a mount or straight to images."""
+
+import json
+import os
+import time
+from pathlib import Path
+
+from harness import fail, run
+
+MIB = 1 << 20
+
+
+def direct_speed(images: list[str], direction: str, size_mib: int) -> float:
+    """MiB/s on each of the images, with all at work at once and the final flush."""
+    jobs = [f"--name={image} --filename={image}".split() for image in images]
+    report = run(
+        "fio", f"--rw={direction}", f"--size={size_mib}M", "--bs=1M", "--direct=1",
+        "--ioengine=libaio", "--iodepth=8", "--end_fsync=1", "--output-format=json",
+        *(word for job in jobs for word in job),
+    )  # fmt: skip
+    return min(float(job[direction]["bw_bytes"]) for job in json.loads(report)["jobs"]) / MIB
+
+
+def write_speed(path: Path, size_mib: int) -> float:
+    chunk = os.urandom(MIB)
+    start = time.monotonic()
+    with open(path, "xb") as file:
+        for _ in range(size_mib):
+            file.write(chunk)
+        os.fsync(file.fileno())
+    return size_mib / (time.monotonic() - start)
+
+
+def read_speed(path: Path, size_mib: int) -> float:
+    chunk = bytearray(MIB)
+    total = 0
+    start = time.monotonic()
+    with open(path, "rb", buffering=0) as file:
+        while count := file.readinto(chunk):
+            total += count
+    if total != size_mib * MIB:
+        fail(f"read {total} bytes of {size_mib * MIB}")
+    return size_mib / (time.monotonic() - start)

@@ -1,0 +1,194 @@
+#include "node/clones.h"
+
+#include "base/has.h"
+#include "base/refusal.h"
+#include "node/configure.h"
+#include "node/kinship.h"
+#include "offline/clone.h"
+#include "offline/partition_table.h"
+#include "offline/relabel.h"
+
+namespace covey::node {
+namespace {
+
+using disk::Registry;
+
+StatusOr<Registry> ReadRegistry(Remote& remote) {
+  ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
+  return remote.loop().RunUntilDone(site->home().ReadRegistry());
+}
+
+// Every member gets each new registry, and so a second path shows it too.
+Status Resolve(Remote& remote, const std::string& path, Kinship& kin) {
+  RETURN_IF_ERROR(Configure(remote, [](Configuration&) { return OkStatus(); }));
+  const std::string& initiator = remote.paths().initiator;
+  const StatusOr<Sighting> original = LookAt(kin.original, initiator);
+  ASSIGN_OR_RETURN(const Sighting seen, LookAt(path, initiator));
+  if (seen.registry.generation() != kin.generation) {
+    kin.kind = Kinship::kMember;
+  } else if (original.ok() &&
+             original->registry.generation() > kin.generation) {
+    kin.kind = Kinship::kCopy;
+  } else {
+    return Refusal(
+        EMEDIUMTYPE,
+        "%s and %s have the same label, and nothing tells them apart",
+        seen.info.path, kin.original);
+  }
+  return OkStatus();
+}
+
+// The filesystem that an earlier run has made of that disk, if one has.
+std::optional<std::string> AddedAs(Remote& remote, const Registry& registry,
+                                   const std::string& path) {
+  const StatusOr<Sighting> seen = LookAt(path, remote.paths().initiator);
+  if (!seen.ok() || seen->label.clone_of().empty()) return std::nullopt;
+  for (const Registry::Filesystem& filesystem : registry.filesystems()) {
+    const auto& layout =
+        volume::FindId(registry.volumes(), filesystem.volume_id())->layout();
+    if (volume::DisksOf(registry, layout).contains(seen->label.disk_uuid())) {
+      return filesystem.name();
+    }
+  }
+  return std::nullopt;
+}
+
+StatusOr<std::string> Adopt(Remote& remote, const Registry& registry,
+                            const CloneRequest& request) {
+  EventLoop& loop = remote.loop();
+  ASSIGN_OR_RETURN(offline::Clone clone,
+                   loop.RunUntilDone(offline::Clone::Open(
+                       loop, request.paths, remote.paths().initiator)));
+  ASSIGN_OR_RETURN(const Registry::Filesystem original,
+                   clone.Choose(request.filesystem));
+  const std::string name =
+      request.name.empty() ? original.name() + "-clone" : request.name;
+  RETURN_IF_ERROR(offline::CheckName(name));
+  if (Has(registry.filesystems(), name, &Registry::Filesystem::name)) {
+    return Refusal(
+        EEXIST,
+        "the cluster has a filesystem '%s' already; choose another with --name",
+        name);
+  }
+  RETURN_IF_ERROR(loop.RunUntilDone(clone.Rebrand(loop)));
+  clone.Close();
+  for (const std::string& path : request.paths)
+    offline::AnnouncePartitions(path);
+  RETURN_IF_ERROR(Configure(remote, [&](Configuration& next) {
+    clone.AddDisks(next.registry);
+    return clone.AddFilesystem(next.registry, original, name);
+  }));
+  return name;
+}
+
+// Returns whether it has had its new identifiers already.
+StatusOr<bool> CheckMayResign(EventLoop& loop, const Sighting& seen) {
+  const Registry::Disk* listed =
+      volume::FindUuid(seen.registry.disks(), seen.label.disk_uuid());
+  if (listed == nullptr) return false;
+  if (IsOriginal(seen, *listed)) {
+    if (!seen.label.clone_of().empty()) return true;
+    return Refusal(EEXIST,
+                   "%s is %s itself, and no copy of it; a cluster's own disk "
+                   "keeps its identifiers",
+                   seen.info.path, listed->last_path());
+  }
+  if (!seen.info.image_path.empty() ||
+      disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id)) {
+    return false;
+  }
+  // With no identifier, it may be a second path to a disk that this host has
+  // too.
+  const StatusOr<Sighting> other =
+      Search({.disk = seen.path, .copies = {seen.path}}, *listed);
+  if (other.ok() &&
+      other->registry.generation() == seen.registry.generation() &&
+      disk::IsSameDisk(seen.info, other->info).value_or(true)) {
+    return Refusal(EMEDIUMTYPE,
+                   "%s and %s have the same label, and nothing tells them "
+                   "apart; detach the "
+                   "original from this host first",
+                   seen.info.path, other->info.path);
+  }
+  if (!other.ok())
+    RETURN_IF_ERROR(loop.RunUntilDone(CheckClusterIsIdle(loop, {seen.path})));
+  return false;
+}
+
+}  // namespace
+
+StatusOr<std::optional<std::string>> AddClone(Remote& remote,
+                                              const CloneRequest& request) {
+  ASSIGN_OR_RETURN(const Registry registry, ReadRegistry(remote));
+  size_t copies = 0;
+  for (const std::string& path : request.paths) {
+    ASSIGN_OR_RETURN(Kinship kin, KinshipOf(remote, registry, path));
+    if (kin.kind == Kinship::kDoubtful)
+      RETURN_IF_ERROR(Resolve(remote, path, kin));
+    if (kin.kind == Kinship::kMember) {
+      std::optional<std::string> added = AddedAs(remote, registry, path);
+      if (added && (request.name.empty() || added == request.name))
+        return added;
+      return Refusal(EEXIST, "%s is a disk of that cluster already, as %s",
+                     disk::WithoutSecret(path),
+                     kin.original.empty() ? "a quorum device" : kin.original);
+    }
+    if (kin.kind == Kinship::kCopy) copies++;
+  }
+  if (copies == 0) return std::nullopt;
+  if (copies < request.paths.size()) {
+    return Invalid(
+        "only some of those are copies of the cluster's disks; add the others "
+        "apart");
+  }
+  return Adopt(remote, registry, request);
+}
+
+StatusOr<bool> Resignature(const std::vector<std::string>& paths) {
+  EventLoop loop;
+  std::vector<std::string> foreign;
+  std::vector<std::string> labelled;
+  size_t finished = 0;
+  for (const std::string& path : paths) {
+    const StatusOr<Sighting> seen = LookAt(path, {});
+    if (ErrnoOf(seen.status()) == EMEDIUMTYPE ||
+        ErrnoOf(seen.status()) == ENODATA) {
+      foreign.push_back(path);
+      continue;
+    }
+    RETURN_IF_ERROR(seen.status());
+    ASSIGN_OR_RETURN(const bool done, CheckMayResign(loop, *seen));
+    finished += done ? 1 : 0;
+    labelled.push_back(path);
+  }
+  if (!labelled.empty() && finished == labelled.size()) {
+    // The last step of the earlier run may be left.
+    for (const std::string& path : labelled) {
+      ASSIGN_OR_RETURN(offline::OpenedDisk opened,
+                       loop.RunUntilDone(offline::OpenFormattedDisk(
+                           loop, path, offline::Access::kExclusive)));
+      RETURN_IF_ERROR(loop.RunUntilDone(opened.Repair()));
+    }
+  } else if (!labelled.empty()) {
+    ASSIGN_OR_RETURN(
+        offline::Clone clone,
+        loop.RunUntilDone(offline::Clone::Open(loop, labelled, {})));
+    if (clone.Filesystems().empty()) RETURN_IF_ERROR(clone.Choose({}).status());
+    ASSIGN_OR_RETURN(const rpc::Authority made,
+                     rpc::MakeAuthority(clone.cluster_name()));
+    Registry::Authority authority;
+    authority.set_certificate_pem(made.certificate_pem);
+    authority.set_key_pem(made.private_key_pem);
+    RETURN_IF_ERROR(loop.RunUntilDone(clone.Rebrand(loop)));
+    RETURN_IF_ERROR(loop.RunUntilDone(clone.Secede(loop, authority)));
+    clone.Close();
+    for (const std::string& path : labelled) offline::AnnouncePartitions(path);
+  }
+  for (const std::string& path : foreign) {
+    RETURN_IF_ERROR(
+        loop.RunUntilDone(offline::ResignForeignDisk(loop, path, {})));
+  }
+  return finished < paths.size();
+}
+
+}  // namespace covey::node

@@ -1,0 +1,50 @@
+#include "node/cold_start.h"
+
+#include "absl/strings/str_join.h"
+#include "base/refusal.h"
+
+namespace covey::node {
+
+using disk::Registry;
+
+StatusOr<bool> CheckColdStart(const Home::Discovery& found, ColdStart start) {
+  const Registry& registry = found.registry;
+  const bool degraded = start == ColdStart::kDegraded;
+  if (!found.divergence.ok() && start == ColdStart::kFirst) {
+    return Invalid(
+        "%s; to keep one side, mount it with -o degraded, and then take the "
+        "other out with "
+        "covey disk remove",
+        found.divergence.message());
+  }
+  volume::Uuids missing;
+  for (const auto& [uuid, why] : found.missing) missing.insert(uuid);
+  for (const Registry::Volume& listed : registry.volumes()) {
+    if (!missing.empty() &&
+        !volume::IsWhole(registry, listed.layout(), missing)) {
+      return volume::ErrorOf(found.missing);
+    }
+  }
+
+  size_t homes = 0;
+  size_t unread = 0;
+  std::vector<std::string> absent;
+  for (const Registry::Disk& disk : registry.disks()) {
+    if (!disk.home()) continue;
+    homes++;
+    const bool lacked = missing.contains(disk.uuid());
+    if (lacked && disk.state() == Registry::Disk::CURRENT) unread++;
+    if (lacked || disk.state() == Registry::Disk::FAILED)
+      absent.push_back(disk.last_path());
+  }
+  const bool forks = unread >= volume::FewestHomeDisks(registry);
+  const bool too_few = start == ColdStart::kFirst && 2 * found.reached <= homes;
+  if (degraded || (!forks && !too_few)) return forks;
+  return Invalid(
+      "the mirror lacks %s, which may have later data; name it with -o "
+      "disk=DISK, or go on "
+      "without it with -o degraded",
+      absl::StrJoin(absent, " and "));
+}
+
+}  // namespace covey::node
