@@ -129,6 +129,8 @@ class CommandLine {
     resignature
         .add_option("DISK", arguments_.disks, "For a clone, every disk of it")
         ->required();
+    resignature.add_flag("--force", arguments_.force,
+                         "It is a copy, though its original is not in reach");
     resignature.callback(
         [this] { command_ = [this] { return Resignature(arguments_); }; });
   }

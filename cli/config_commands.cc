@@ -35,7 +35,8 @@ Status ShowSettings(const Arguments& arguments, node::Remote& remote) {
   if (wanted(kTimeoutKey))
     values[kTimeoutKey] = FormatTime(cms::TimeoutOf(registry));
   if (wanted(kReviveRateKey))
-    values[kReviveRateKey] = FormatSize(volume::ReviveRateOf(registry));
+    values[kReviveRateKey] =
+        std::to_string(volume::ReviveRateOf(registry) / kMiB) + "M";
   if (wanted(kServersKey)) {
     ASSIGN_OR_RETURN(
         const auto filesystem,
@@ -74,7 +75,7 @@ int SetReviveRate(const Arguments& arguments) {
   }
   return WithCluster(arguments, [&](node::Remote& remote) {
     return node::Configure(remote, [&](node::Configuration& next) {
-      next.registry.set_revive_bytes_per_second(*rate);
+      next.registry.set_revive_bytes_per_second(RoundDown(*rate, kMiB));
       return OkStatus();
     });
   });

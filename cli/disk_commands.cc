@@ -169,7 +169,8 @@ int AddDisks(const Arguments& arguments) {
 }
 
 int Resignature(const Arguments& arguments) {
-  const StatusOr<bool> changed = node::Resignature(arguments.disks);
+  const StatusOr<bool> changed =
+      node::Resignature(arguments.disks, arguments.force);
   if (!changed.ok()) return Fail(changed.status());
   Line("%s", *changed ? "It has new identifiers."
                       : "It has been given its own identifiers before.");

@@ -210,6 +210,8 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
   ASSIGN_OR_RETURN(const Geometry geometry, Measure(fd, info));
 
   std::vector<Layer> layers = OpenLayers(fd, access, info);
+  if (info.is_partition && !layers.empty())
+    info.partition_start_bytes = layers.front().offset_bytes;
   std::vector<int> beneath;
   beneath.reserve(layers.size());
   for (const Layer& layer : layers) beneath.push_back(layer.fd.get());
@@ -256,13 +258,18 @@ bool AreDifferentDevices(std::string_view a, std::string_view b) {
 }
 
 std::optional<bool> IsSameDisk(const DiskInfo& a, const DiskInfo& b) {
+  if (a.partition_start_bytes != 0 && b.partition_start_bytes != 0 &&
+      a.partition_start_bytes != b.partition_start_bytes) {
+    return false;
+  }
   if (!a.device_id.empty() && a.device_id == b.device_id) return true;
   if (AreDifferentDevices(a.device_id, b.device_id)) return false;
   std::error_code error;
   if (!a.image_path.empty() && !b.image_path.empty()) {
     const bool same =
         std::filesystem::equivalent(a.image_path, b.image_path, error);
-    if (!error) return same;
+    // A network filesystem may show one file as two.
+    if (!error && (same || (a.is_local_image && b.is_local_image))) return same;
   }
   // A partition's name starts with that of its disk.
   const std::string first = std::filesystem::weakly_canonical(a.path, error);

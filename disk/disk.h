@@ -29,6 +29,7 @@ struct DiskInfo {
   // Whether it is a URL that reached its target at a loopback address.
   bool is_loopback_url = false;
   bool is_partition = false;
+  uint64_t partition_start_bytes = 0;  // Where it is known.
   // The sector size in which other tools read its partition table.
   uint32_t table_sector_bytes = 512;
   // False if what lies beneath a loop device or a partition could not be

@@ -62,12 +62,6 @@ TEST_F(LabelTest, UnreadableFirstLabelIsSurvived) {
   EXPECT_TRUE(found.copy_damaged);
 }
 
-TEST_F(LabelTest, RegistryFromAnOlderGenerationIsNotWritten) {
-  ASSERT_OK(sim_.RunUntilDone(WriteRegistry(disk_, label_, NewRegistry())));
-  EXPECT_THAT(sim_.RunUntilDone(WriteRegistry(disk_, label_, NewRegistry())),
-              FailsWith(ESTALE));
-}
-
 TEST_F(LabelTest, RegistryThatRefersToNothingIsRefused) {
   Registry registry = NewRegistry();
   registry.set_generation(1);
@@ -80,10 +74,12 @@ TEST_F(LabelTest, PowerCutLeavesOldOrNewRegistryEvenWithOneCopyDamaged) {
   std::set<std::string> seen;
   for (uint64_t seed = 0; seed < 40; seed++) {
     MemoryDisk disk(sim_.runtime(), 64 * kMiB);
-    ASSERT_OK_AND_ASSIGN(Registry registry, sim_.RunUntilDone(WriteRegistry(
-                                                disk, label_, NewRegistry())));
+    Registry registry = NewRegistry();
+    registry.set_generation(1);
+    ASSERT_OK(sim_.RunUntilDone(WriteRegistry(disk, label_, registry)));
     disk.Poke(label_.registry_offsets_bytes(static_cast<int>(seed % 2)), "bad");
     registry.set_cluster_name("new");
+    registry.set_generation(2);
     Scope scope(sim_);
     const auto write = Start(scope, WriteRegistry(disk, label_, registry));
     while (!write.await_ready()) {

@@ -107,22 +107,7 @@ Task<StatusOr<FoundRegistry>> ReadRegistry(BlockDevice& area, Label label) {
   co_return FoundRegistry{*newest, !copies[0].ok() || !copies[1].ok()};
 }
 
-Task<StatusOr<Registry>> WriteRegistry(BlockDevice& area, Label label,
-                                       Registry registry) {
-  const Copies copies = co_await ReadCopies(area, label);
-  const int newest = NewestOf(copies);
-  if (ErrnoOf(copies[newest].status()) == EIO) {
-    co_return copies[newest].status();
-  }
-  if (GenerationOf(copies[newest]) != registry.generation()) {
-    co_return PosixError(ESTALE, "the registry has changed since it was read");
-  }
-  registry.set_generation(registry.generation() + 1);
-  CO_RETURN_IF_ERROR(co_await CopyRegistry(area, label, registry));
-  co_return registry;
-}
-
-Task<Status> CopyRegistry(BlockDevice& area, Label label, Registry registry) {
+Task<Status> WriteRegistry(BlockDevice& area, Label label, Registry registry) {
   const int newest = NewestOf(co_await ReadCopies(area, label));
   if (!IsConsistent(registry) ||
       registry.cluster_uuid() != label.cluster_uuid()) {

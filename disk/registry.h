@@ -23,14 +23,9 @@ struct FoundRegistry {
 // Returns the newest good copy. Safe while another node writes.
 Task<StatusOr<FoundRegistry>> ReadRegistry(BlockDevice& area, Label label);
 
-// Stores `registry` durably as the next generation, and returns it as stored.
-// Both copies are written, the older first, so a crash leaves the old or the
-// new one and later damage to one copy loses nothing. Fails with ESTALE unless
-// `registry` has the generation that is on the disk, or 0 if there is none.
-// Requires: no other write is under way, on any node.
-Task<StatusOr<Registry>> WriteRegistry(BlockDevice& area, Label label,
-                                       Registry registry);
-// Writes it as it is to another of the cluster's disks, in the same way.
-Task<Status> CopyRegistry(BlockDevice& area, Label label, Registry registry);
+// Stores `registry` durably. Both copies are written, the older first, so a
+// crash leaves the old or the new one and later damage to one copy loses
+// nothing. Requires: no other write is under way, on any node.
+Task<Status> WriteRegistry(BlockDevice& area, Label label, Registry registry);
 
 }  // namespace covey::disk

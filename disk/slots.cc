@@ -67,6 +67,7 @@ SlotRecord ParseSlotRecord(std::string_view block) {
     return record;
   }
   SlotRecord tail;
+  record.clear_dirty();
   if (ParseFrame(kAddressesMagic, block.substr(head.size()), tail).ok() &&
       tail.incarnation() == record.incarnation()) {
     record.mutable_addresses()->Swap(tail.mutable_addresses());
@@ -74,6 +75,7 @@ SlotRecord ParseSlotRecord(std::string_view block) {
   } else if (record.dirty_admitted() != 0) {
     record.add_dirty()->set_admitted(record.dirty_admitted());
   }
+  record.clear_dirty_admitted();
   return record;
 }
 

@@ -29,7 +29,8 @@ Task<Status> ReservationMechanism::Join(uint32_t slot, bool alone) {
     if (!opened.ok()) continue;
     SharedDisk& disk = **opened;
     if (disk.reservations() == nullptr) {
-      co_return PosixError(ENOTSUP, disk.name() + " has no reservations");
+      co_return Blame(listed.uuid(), disk,
+                      PosixError(ENOTSUP, "it has no reservations"));
     }
     const auto keys = std::make_shared<ScsiKeys>(*disk.reservations(),
                                                  KeyPrefixOf(registry), slot);
@@ -41,7 +42,7 @@ Task<Status> ReservationMechanism::Join(uint32_t slot, bool alone) {
     Status status = co_await keys->Add();
     // Nobody else has drained what this node's earlier logins had queued.
     if (status.ok() && (alone || again)) status = co_await keys->Drain();
-    CO_RETURN_IF_ERROR(Annotate(status, disk.name()));
+    CO_RETURN_IF_ERROR(Blame(listed.uuid(), disk, status));
     joined_[listed.uuid()] = {&disk, keys};
   }
   co_return OkStatus();
@@ -68,8 +69,8 @@ Task<StatusOr<Proof>> ReservationMechanism::Fence(const Victim& victim) {
   Status status = CheckAllJoined();
   for (const auto& [uuid, joined] : InUse()) {
     status.Update(
-        Annotate(co_await joined.keys->Eject(victim.slot, /*drain=*/!left),
-                 joined.disk->name()));
+        Blame(uuid, *joined.disk,
+              co_await joined.keys->Eject(victim.slot, /*drain=*/!left)));
   }
   CO_RETURN_IF_ERROR(status);
   co_return Proof{.how = "its key has been removed from every disk",
@@ -91,9 +92,9 @@ Task<Status> ReservationMechanism::Unjoin(bool last) {
 Task<StatusOr<std::set<std::string>>> ReservationMechanism::FindLostKeys() {
   std::set<std::string> lost;
   for (const auto& [uuid, joined] : InUse()) {
-    CO_ASSIGN_OR_RETURN(const auto state,
-                        co_await joined.disk->reservations()->Read());
-    if (!joined.keys->IsIn(state)) lost.insert(uuid);
+    const auto state = co_await joined.disk->reservations()->Read();
+    CO_RETURN_IF_ERROR(Blame(uuid, *joined.disk, state.status()));
+    if (!joined.keys->IsIn(*state)) lost.insert(uuid);
   }
   co_return lost;
 }
@@ -105,8 +106,9 @@ Task<Status> ReservationMechanism::SecureReturning(Slots slots) {
     const auto it = joined.find(listed.uuid());
     if (listed.state() != disk::Registry::Disk::RETURNING || it == joined.end())
       continue;
-    CO_RETURN_IF_ERROR(co_await it->second.keys->KeepOnly(slots));
-    CO_RETURN_IF_ERROR(co_await it->second.keys->Drain());
+    Status status = co_await it->second.keys->KeepOnly(slots);
+    if (status.ok()) status = co_await it->second.keys->Drain();
+    CO_RETURN_IF_ERROR(Blame(listed.uuid(), *it->second.disk, status));
   }
   co_return OkStatus();
 }
@@ -126,6 +128,15 @@ Task<Status> ReservationMechanism::KeepOnly(Slots slots) {
     CO_RETURN_IF_ERROR(co_await joined.keys->KeepOnly(slots));
   }
   co_return OkStatus();
+}
+
+// A login that has broken may be back in a moment.
+Status ReservationMechanism::Blame(const std::string& uuid, SharedDisk& disk,
+                                   const Status& status) {
+  Status named = Annotate(status, disk.name());
+  if (!named.ok() && ErrnoOf(named) != EAGAIN && !IsSuspended(disk))
+    host_.OnDiskFault(uuid, named);
+  return named;
 }
 
 Status ReservationMechanism::CheckAllJoined() const {

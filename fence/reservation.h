@@ -40,6 +40,8 @@ class ReservationMechanism final : public Mechanism {
   };
 
   std::map<std::string, Joined> InUse() const;
+  // Names the disk in an error, and reports it.
+  Status Blame(const std::string& uuid, SharedDisk& disk, const Status& status);
   Status CheckAllJoined() const;
 
   Host& host_;

@@ -70,6 +70,10 @@ class Host {
   // Whether the cluster has stopped using that disk, since it has failed.
   virtual bool IsDropped(const std::string& /*uuid*/) const { return false; }
 
+  // That disk has failed a command, so the cluster may want to drop it.
+  virtual void OnDiskFault(const std::string& /*uuid*/, const Status& /*why*/) {
+  }
+
   // A slot record with only this host and this process in it.
   virtual const SlotRecord& identity() const = 0;
   // kRunning, kPaused and kGone are told only of a node whose lock on the disk

@@ -359,8 +359,9 @@ TEST_F(ServerTest, DamageToWhatEveryoneNeedsRefusesTheStart) {
   };
   EXPECT_THAT(open_with(Key(Table::kSuperblock), ""),
               FailsSaying("superblock"));
-  EXPECT_THAT(open_with(Key(Table::kSuperblock), "\x08\x01\x10\x02"),
-              FailsSaying("volume size"));
+  EXPECT_THAT(
+      open_with(Key(Table::kSuperblock), "\x08\xff\xff\xff\x7f\x10\x02"),
+      FailsSaying("volume size"));
   EXPECT_THAT(open_with(Key(Table::kInode, 1), ""), FailsSaying("inode 1"));
   EXPECT_THAT(open_with(Key(Table::kFree, 5), ""), FailsSaying("free space"));
   EXPECT_THAT(open_with(Key(Table::kGranted, 1, 50), "\x10\x01"),

@@ -18,26 +18,6 @@ StatusOr<Registry> ReadRegistry(Remote& remote) {
   return remote.loop().RunUntilDone(site->home().ReadRegistry());
 }
 
-// Every member gets each new registry, and so a second path shows it too.
-Status Resolve(Remote& remote, const std::string& path, Kinship& kin) {
-  RETURN_IF_ERROR(Configure(remote, [](Configuration&) { return OkStatus(); }));
-  const std::string& initiator = remote.paths().initiator;
-  const StatusOr<Sighting> original = LookAt(kin.original, initiator);
-  ASSIGN_OR_RETURN(const Sighting seen, LookAt(path, initiator));
-  if (seen.registry.generation() != kin.generation) {
-    kin.kind = Kinship::kMember;
-  } else if (original.ok() &&
-             original->registry.generation() > kin.generation) {
-    kin.kind = Kinship::kCopy;
-  } else {
-    return Refusal(
-        EMEDIUMTYPE,
-        "%s and %s have the same label, and nothing tells them apart",
-        seen.info.path, kin.original);
-  }
-  return OkStatus();
-}
-
 // The filesystem that an earlier run has made of that disk, if one has.
 std::optional<std::string> AddedAs(Remote& remote, const Registry& registry,
                                    const std::string& path) {
@@ -72,6 +52,7 @@ StatusOr<std::string> Adopt(Remote& remote, const Registry& registry,
   }
   RETURN_IF_ERROR(loop.RunUntilDone(clone.Rebrand(loop)));
   clone.Close();
+  remote.Refresh();
   for (const std::string& path : request.paths)
     offline::AnnouncePartitions(path);
   RETURN_IF_ERROR(Configure(remote, [&](Configuration& next) {
@@ -82,36 +63,44 @@ StatusOr<std::string> Adopt(Remote& remote, const Registry& registry,
 }
 
 // Returns whether it has had its new identifiers already.
-StatusOr<bool> CheckMayResign(EventLoop& loop, const Sighting& seen) {
+StatusOr<bool> CheckMayResign(EventLoop& loop, const Sighting& seen,
+                              bool force) {
+  const std::string& path = seen.info.path;
   const Registry::Disk* listed =
       volume::FindUuid(seen.registry.disks(), seen.label.disk_uuid());
-  if (listed == nullptr) return false;
-  if (IsOriginal(seen, *listed)) {
-    if (!seen.label.clone_of().empty()) return true;
-    return Refusal(EEXIST,
-                   "%s is %s itself, and no copy of it; a cluster's own disk "
-                   "keeps its identifiers",
-                   seen.info.path, listed->last_path());
+  if (listed == nullptr) {
+    if (!seen.label.clone_of().empty()) return false;
+    return Invalid("%s holds no filesystem, and may be a quorum device", path);
   }
-  if (!seen.info.image_path.empty() ||
-      disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id)) {
+  if (disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id))
     return false;
-  }
-  // With no identifier, it may be a second path to a disk that this host has
-  // too.
-  const StatusOr<Sighting> other =
-      Search({.disk = seen.path, .copies = {seen.path}}, *listed);
-  if (other.ok() &&
-      other->registry.generation() == seen.registry.generation() &&
-      disk::IsSameDisk(seen.info, other->info).value_or(true)) {
-    return Refusal(EMEDIUMTYPE,
-                   "%s and %s have the same label, and nothing tells them "
-                   "apart; detach the "
-                   "original from this host first",
-                   seen.info.path, other->info.path);
-  }
-  if (!other.ok())
+  const StatusOr<Sighting> recorded = LookAt(listed->last_path(), {});
+  const bool there =
+      recorded.ok() && recorded->label.disk_uuid() == listed->uuid();
+  const StatusOr<Sighting> original =
+      there ? recorded
+            : Search({.disk = seen.path, .copies = {seen.path}}, *listed);
+  const std::optional<bool> same =
+      original.ok() ? AreOneDisk({}, seen, *original) : std::nullopt;
+  if (IsOriginal(seen, *listed) || same.value_or(false)) {
+    if (seen.label.clone_of().empty()) {
+      return Refusal(EEXIST,
+                     "%s is %s itself, and no copy of it; a cluster's own disk "
+                     "keeps its identifiers",
+                     path, listed->last_path());
+    }
     RETURN_IF_ERROR(loop.RunUntilDone(CheckClusterIsIdle(loop, {seen.path})));
+    return true;
+  }
+  if (same) return false;
+  if (!force) {
+    return Refusal(
+        EMEDIUMTYPE,
+        "%s has the label of %s, and nothing shows that it is only a copy; "
+        "add --force if it is",
+        path, listed->last_path());
+  }
+  RETURN_IF_ERROR(loop.RunUntilDone(CheckClusterIsIdle(loop, {seen.path})));
   return false;
 }
 
@@ -122,13 +111,17 @@ StatusOr<std::optional<std::string>> AddClone(Remote& remote,
   ASSIGN_OR_RETURN(const Registry registry, ReadRegistry(remote));
   size_t copies = 0;
   for (const std::string& path : request.paths) {
-    ASSIGN_OR_RETURN(Kinship kin, KinshipOf(remote, registry, path));
-    if (kin.kind == Kinship::kDoubtful)
-      RETURN_IF_ERROR(Resolve(remote, path, kin));
+    ASSIGN_OR_RETURN(const Kinship kin, KinshipOf(remote, registry, path));
+
     if (kin.kind == Kinship::kMember) {
       std::optional<std::string> added = AddedAs(remote, registry, path);
-      if (added && (request.name.empty() || added == request.name))
+      if (added && (request.name.empty() || added == request.name)) {
+        // The earlier run may not have given it its registry.
+        remote.Refresh();
+        RETURN_IF_ERROR(
+            Configure(remote, [](Configuration&) { return OkStatus(); }));
         return added;
+      }
       return Refusal(EEXIST, "%s is a disk of that cluster already, as %s",
                      disk::WithoutSecret(path),
                      kin.original.empty() ? "a quorum device" : kin.original);
@@ -144,7 +137,7 @@ StatusOr<std::optional<std::string>> AddClone(Remote& remote,
   return Adopt(remote, registry, request);
 }
 
-StatusOr<bool> Resignature(const std::vector<std::string>& paths) {
+StatusOr<bool> Resignature(const std::vector<std::string>& paths, bool force) {
   EventLoop loop;
   std::vector<std::string> foreign;
   std::vector<std::string> labelled;
@@ -157,7 +150,7 @@ StatusOr<bool> Resignature(const std::vector<std::string>& paths) {
       continue;
     }
     RETURN_IF_ERROR(seen.status());
-    ASSIGN_OR_RETURN(const bool done, CheckMayResign(loop, *seen));
+    ASSIGN_OR_RETURN(const bool done, CheckMayResign(loop, *seen, force));
     finished += done ? 1 : 0;
     labelled.push_back(path);
   }
@@ -173,6 +166,10 @@ StatusOr<bool> Resignature(const std::vector<std::string>& paths) {
     ASSIGN_OR_RETURN(
         offline::Clone clone,
         loop.RunUntilDone(offline::Clone::Open(loop, labelled, {})));
+    if (finished > 0 && !clone.seceding()) {
+      return Invalid(
+          "some of those are a cluster's own disks; name only copies");
+    }
     if (clone.Filesystems().empty()) RETURN_IF_ERROR(clone.Choose({}).status());
     ASSIGN_OR_RETURN(const rpc::Authority made,
                      rpc::MakeAuthority(clone.cluster_name()));

@@ -19,6 +19,6 @@ StatusOr<std::optional<std::string>> AddClone(Remote& remote,
 
 // Gives idle disks new identifiers. Those with a Covey label become one
 // cluster. Returns false if they had done so before.
-StatusOr<bool> Resignature(const std::vector<std::string>& paths);
+StatusOr<bool> Resignature(const std::vector<std::string>& paths, bool force);
 
 }  // namespace covey::node

@@ -17,8 +17,7 @@ StatusOr<bool> CheckColdStart(const Home::Discovery& found, ColdStart start) {
         "covey disk remove",
         found.divergence.message());
   }
-  volume::Uuids missing;
-  for (const auto& [uuid, why] : found.missing) missing.insert(uuid);
+  const volume::Uuids missing = volume::UuidsOf(found.missing);
   for (const Registry::Volume& listed : registry.volumes()) {
     if (!missing.empty() &&
         !volume::IsWhole(registry, listed.layout(), missing)) {
@@ -27,17 +26,18 @@ StatusOr<bool> CheckColdStart(const Home::Discovery& found, ColdStart start) {
   }
 
   size_t homes = 0;
-  size_t unread = 0;
+  volume::Uuids read;
   std::vector<std::string> absent;
   for (const Registry::Disk& disk : registry.disks()) {
     if (!disk.home()) continue;
     homes++;
     const bool lacked = missing.contains(disk.uuid());
-    if (lacked && disk.state() == Registry::Disk::CURRENT) unread++;
+    if (!lacked) read.insert(disk.uuid());
     if (lacked || disk.state() == Registry::Disk::FAILED)
       absent.push_back(disk.last_path());
   }
-  const bool forks = unread >= volume::FewestHomeDisks(registry);
+  // The cluster may have gone on with only the disks that are missing.
+  const bool forks = volume::CanLose(registry, read);
   const bool too_few = start == ColdStart::kFirst && 2 * found.reached <= homes;
   if (degraded || (!forks && !too_few)) return forks;
   return Invalid(

@@ -113,15 +113,21 @@ Status Configure(Remote& remote, const Edit& edit) {
     status = ConfigureOnce(remote, edit);
     if (ErrnoOf(status) != ESTALE) break;
     std::this_thread::sleep_for(attempt * kBackOff);
-    remote.Refresh();
+    if (remote.paths().copies.empty()) remote.Refresh();
   }
   return status;
 }
 
 Task<Status> CheckClusterIsIdle(EventLoop& loop, RealSite::Paths paths) {
+  // Looking alone would take a copy for the disk itself.
+  if (const auto seen = LookAt(paths.disk, paths.initiator);
+      seen.ok() && IsProvenCopy(paths, *seen)) {
+    co_return OkStatus();
+  }
   const auto opened =
       co_await RealSite::Open(loop, paths, offline::Access::kInspect);
-  if (!opened.ok()) co_return OkStatus();  // It leads to no cluster.
+  if (!opened.ok())
+    co_return OkStatus();  // It leads to no cluster, or is a copy.
   RealSite& site = **opened;
   const offline::OpenedDisk& first = site.first_disk();
   if (&site.named_disk() == &first ||

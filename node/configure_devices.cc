@@ -188,6 +188,7 @@ StatusOr<offline::MkfsResult> AddNewDisks(Remote& remote,
     for (const std::string& path : options.paths) {
       ASSIGN_OR_RETURN(const Kinship kin,
                        KinshipOf(remote, next.registry, path));
+
       if (kin.kind == Kinship::kMember) {
         return disk::AboutDisk(
             path, PosixError(EEXIST, "is a disk of that cluster already"));

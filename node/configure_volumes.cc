@@ -111,12 +111,7 @@ StatusOr<Disks> UseDisks(Remote& remote, const VolumeRequest& request,
   for (const std::string& path : request.disks) {
     ASSIGN_OR_RETURN(const Kinship kin,
                      KinshipOf(remote, site->registry(), path));
-    if (kin.kind == Kinship::kDoubtful) {
-      return Refusal(
-          EMEDIUMTYPE,
-          "%s and %s have the same label, and nothing tells them apart",
-          disk::WithoutSecret(path), kin.original);
-    }
+
     const bool member = kin.kind == Kinship::kMember && !kin.original.empty();
     if (member && Has(members, kin.uuid))
       return Invalid("%s is named twice", kin.original);

@@ -3,8 +3,11 @@
 #include <filesystem>
 
 #include "base/refusal.h"
+#include "disk/frame.h"
+#include "disk/label.h"
 #include "node/host.h"
 #include "offline/open_disk.h"
+#include "offline/open_disk_reserved.h"
 #include "volume/layout.h"
 
 namespace covey::node {
@@ -41,6 +44,28 @@ bool IsKnownCopy(const Sighting& seen) {
   return disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id);
 }
 
+// No node looks at the claim blocks of the last slots until all others are
+// taken.
+Task<Status> WriteAndLook(EventLoop& loop, offline::OpenedDisk& a,
+                          offline::OpenedDisk& b, bool& seen) {
+  constexpr uint64_t kBlocks = 64;
+  const uint64_t at =
+      a.label.claims_offset_bytes() +
+      ((a.label.slot_count() - 1 -
+        loop.Below(std::min<uint64_t>(kBlocks, a.label.slot_count()))) *
+       kBlockBytes);
+  const Buffer nonce = disk::PadToBlocks(disk::NewUuid(loop));
+  const Buffer there = Buffer::Uninitialized(kBlockBytes);
+  const Buffer here = Buffer::Uninitialized(kBlockBytes);
+  CO_RETURN_IF_ERROR(co_await a.area->Write(at, {nonce}));
+  CO_RETURN_IF_ERROR(co_await b.area->Read(at, there));
+  CO_RETURN_IF_ERROR(co_await a.area->Read(at, here));
+  // Another command may have been making the same test.
+  if (here.view() != nonce.view()) co_return PosixError(EAGAIN);
+  seen = there.view() == nonce.view();
+  co_return co_await a.area->Write(at, {Buffer::Zeroed(kBlockBytes)});
+}
+
 Status TwinError(const Sighting& a, const Sighting& b) {
   return Refusal(
       EMEDIUMTYPE,
@@ -64,12 +89,36 @@ StatusOr<Sighting> LookAt(const std::string& path,
 // An image has no identifier, so it goes by being where it was.
 bool IsOriginal(const Sighting& seen, const Registry::Disk& listed) {
   const disk::DiskInfo& info = seen.info;
+  const uint64_t start_bytes = seen.label.partition_start_bytes();
+  if (start_bytes != 0 && start_bytes != info.partition_start_bytes)
+    return false;
   if (!info.device_id.empty() && info.device_id == seen.label.device_id())
     return true;
   std::error_code error;
   return !info.image_path.empty() &&
          std::filesystem::equivalent(info.image_path, listed.last_path(),
                                      error);
+}
+
+std::optional<bool> AreOneDisk(const DiskPaths& paths, const Sighting& a,
+                               const Sighting& b) {
+  if (const std::optional<bool> same = disk::IsSameDisk(a.info, b.info))
+    return same;
+  if (!paths.may_write) return true;
+  EventLoop loop;
+  auto first = loop.RunUntilDone(offline::OpenFormattedDisk(
+      loop, a.path, offline::Access::kNode, paths.initiator));
+  auto second = loop.RunUntilDone(offline::OpenFormattedDisk(
+      loop, b.path, offline::Access::kInspect, paths.initiator));
+  bool seen = false;
+  if (!first.ok() || !second.ok() ||
+      !loop
+           .RunUntilDone(offline::WithKey(
+               loop, *first->disk, WriteAndLook(loop, *first, *second, seen)))
+           .ok()) {
+    return std::nullopt;
+  }
+  return seen;
 }
 
 StatusOr<Sighting> Search(const DiskPaths& paths,
@@ -91,7 +140,7 @@ StatusOr<Sighting> Search(const DiskPaths& paths,
     }
   }
   for (const Sighting& other : unproven) {
-    if (!disk::IsSameDisk(unproven[0].info, other.info).value_or(false)) {
+    if (!AreOneDisk(paths, unproven[0], other).value_or(false)) {
       return TwinError(unproven[0], other);
     }
   }
@@ -102,6 +151,15 @@ StatusOr<Sighting> Search(const DiskPaths& paths,
       error.ok() ? listed.last_path() : MessageOf(error));
 }
 
+bool IsProvenCopy(const DiskPaths& paths, const Sighting& seen) {
+  const Registry::Disk* listed =
+      volume::FindUuid(seen.registry.disks(), seen.label.disk_uuid());
+  if (listed == nullptr || IsOriginal(seen, *listed)) return false;
+  if (IsKnownCopy(seen)) return true;
+  const StatusOr<Sighting> other = Search(paths, *listed);
+  return other.ok() && !AreOneDisk(paths, seen, *other).value_or(true);
+}
+
 Status CheckNotCopy(const DiskPaths& paths, const Sighting& seen) {
   const Registry::Disk* listed =
       volume::FindUuid(seen.registry.disks(), seen.label.disk_uuid());
@@ -110,9 +168,9 @@ Status CheckNotCopy(const DiskPaths& paths, const Sighting& seen) {
     const StatusOr<Sighting> other = Search(paths, *listed);
     if (!other.ok())
       return ErrnoOf(other.status()) == ENODEV ? OkStatus() : other.status();
-    if (disk::IsSameDisk(seen.info, other->info).value_or(false))
-      return OkStatus();
-    if (!IsOriginal(*other, *listed)) return TwinError(seen, *other);
+    const std::optional<bool> same = AreOneDisk(paths, seen, *other);
+    if (same.value_or(false)) return OkStatus();
+    if (!same || !IsOriginal(*other, *listed)) return TwinError(seen, *other);
   }
   return Refusal(EMEDIUMTYPE,
                  "%s is a copy of %s, and cannot take part in its cluster; %s",

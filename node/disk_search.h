@@ -14,6 +14,9 @@ struct DiskPaths {
   std::vector<std::string> others = {};  // Where else to look for the rest.
   std::string initiator = {};
   std::vector<std::string> copies = {};  // Where not to look.
+  // Whether a write may be used to tell two paths from two disks. If not, two
+  // that look alike pass for one.
+  bool may_write = true;
 };
 
 struct Sighting {
@@ -24,9 +27,15 @@ struct Sighting {
   disk::Registry registry;
 };
 
-// All of these block, on any thread, and neither lock nor write a disk.
+// All of these block, on any thread, and lock no disk.
 StatusOr<Sighting> LookAt(const std::string& path,
                           const std::string& initiator);
+
+// Whether two that have one label are one disk. If nothing else tells, it
+// writes to an unused block of `a`, and looks for that on `b`. None if that
+// fails.
+std::optional<bool> AreOneDisk(const DiskPaths& paths, const Sighting& a,
+                               const Sighting& b);
 
 // Fails with ENODEV if it is missing, and with EMEDIUMTYPE if two disks have
 // its label and nothing tells which is the original.
@@ -35,6 +44,7 @@ StatusOr<Sighting> Search(const DiskPaths& paths,
 
 // Whether `seen` is known to be the very disk that is listed.
 bool IsOriginal(const Sighting& seen, const disk::Registry::Disk& listed);
+bool IsProvenCopy(const DiskPaths& paths, const Sighting& seen);
 // Fails with EMEDIUMTYPE if it is, or may be, a copy of another on this host.
 Status CheckNotCopy(const DiskPaths& paths, const Sighting& seen);
 

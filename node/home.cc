@@ -23,6 +23,17 @@ auto RankOf(const SlotRecord& record) {
                     record.confirmed_down(), record.state());
 }
 
+// Heartbeats are not flushed, but a node's admission and its leaving are.
+bool Lags(const SlotRecord& copy, const SlotRecord& latest) {
+  if (copy.state() == SlotRecord::DAMAGED || latest.confirmed_down())
+    return false;
+  if (copy.incarnation() < latest.incarnation()) {
+    return latest.state() == SlotRecord::LEFT || latest.dirty_size() > 0;
+  }
+  return latest.state() == SlotRecord::LEFT &&
+         copy.heartbeat() + 1 < latest.heartbeat();
+}
+
 Task<StatusOr<Done>> AsResult(Task<Status> work) {
   CO_RETURN_IF_ERROR(co_await work);
   co_return Done();
@@ -76,6 +87,28 @@ Task<StatusOr<Home::Discovery>> Home::Discover(Registry known, bool thorough) {
   co_return found.missing.empty()
       ? PosixError(EUCLEAN, "the registry lists no home disk")
       : volume::ErrorOf(found.missing);
+}
+
+Task<StatusOr<volume::Faults>> Home::FindLaggards() {
+  volume::Faults laggards;
+  if (Disks().size() == 1) co_return laggards;
+  // Whatever these have, a disk that is read afterwards must have too, but for
+  // the one write that may be under way.
+  CO_ASSIGN_OR_RETURN(const disk::Roll latest, co_await PeekRoll());
+  CO_ASSIGN_OR_RETURN(const Records merged, co_await ReadSlots());
+  for (const Registry::Disk& listed : Disks()) {
+    CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await Open(listed));
+    CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await disk->PeekRoll());
+    CO_ASSIGN_OR_RETURN(Records records, co_await disk->ReadSlots());
+    records.resize(std::max(records.size(), merged.size()));
+    bool lags = roll.generation() + 1 < latest.generation();
+    for (size_t slot = 0; slot < merged.size(); slot++)
+      lags |= Lags(records[slot], merged[slot]);
+    if (lags)
+      laggards[listed.uuid()] =
+          Refusal(EIO, "%s has missed writes", disk->name());
+  }
+  co_return laggards;
 }
 
 void Home::Configure(const Registry& registry) {
@@ -137,6 +170,20 @@ Task<StatusOr<Registry>> Home::WriteRegistry(Registry registry, uint64_t term) {
   }
   Configure(registry);
   co_return registry;
+}
+
+Task<StatusOr<Registry>> Home::LevelRegistry() {
+  CO_ASSIGN_OR_RETURN(const std::vector<Registry> copies,
+                      co_await OnAll<Registry>(&MemberDisk::ReadRegistry));
+  const auto [oldest, latest] =
+      std::ranges::minmax(copies, {}, &Registry::generation);
+  Configure(latest);
+  if (oldest.generation() != latest.generation()) {
+    CO_RETURN_IF_ERROR((co_await OnAll<Done>([&](MemberDisk& disk) {
+                         return AsResult(disk.PutRegistry(latest));
+                       })).status());
+  }
+  co_return latest;
 }
 
 Task<Status> Home::Seed(MemberDisk& disk) {

@@ -27,6 +27,10 @@ class Home final : public fence::SharedDisk {
 
   // It looks for the disks that have failed only if it is to be `thorough`.
   Task<StatusOr<Discovery>> Discover(disk::Registry known, bool thorough);
+  // The disks that lack what has been made durable on the others: old copies
+  // that have taken their originals' places, or disks whose failure was never
+  // recorded.
+  Task<StatusOr<volume::Faults>> FindLaggards();
   // Does nothing for an older one than it has.
   void Configure(const disk::Registry& registry);
   // Those that calls go to now, and the first of them that is open.
@@ -37,10 +41,14 @@ class Home final : public fence::SharedDisk {
   void Adopt(const std::string& uuid, MemberDisk& disk) { open_[uuid] = &disk; }
 
   Task<StatusOr<disk::Registry>> ReadRegistry();
-  // As disk::WriteRegistry, and the cluster's other disks get a copy. `term` is
-  // the writer's membership generation, or 0 for a command.
+  // Stores it as a later generation on all of the cluster's disks, and returns
+  // it as stored. Fails with ESTALE unless it has the generation that they do.
+  // `term` is the writer's membership generation, or 0 for a command.
   Task<StatusOr<disk::Registry>> WriteRegistry(disk::Registry registry,
                                                uint64_t term = 0);
+  // Finishes a write that has reached only some of them, and returns the
+  // registry. Requires: no other node can be writing it.
+  Task<StatusOr<disk::Registry>> LevelRegistry();
   // Gives a returning disk the slots and the roll.
   Task<Status> Seed(MemberDisk& disk);
 

@@ -111,19 +111,38 @@ Status KillProcess(const disk::SlotRecord& record) {
 }
 
 std::vector<std::string> BlockDevices() {
-  std::vector<std::string> paths;
+  using Path = std::filesystem::path;
   std::error_code error;
-  for (const auto& entry :
-       std::filesystem::directory_iterator("/sys/block", error)) {
-    const std::string name = entry.path().filename();
+  const auto entries = [&](const Path& folder) {
+    std::vector<Path> all(std::filesystem::directory_iterator(folder, error),
+                          {});
+    std::ranges::sort(all);
+    return all;
+  };
+  const auto is_mapped_partition = [](const Path& device) {
+    std::string uuid;
+    std::ifstream(device / "dm/uuid") >> uuid;
+    return uuid.starts_with("part");
+  };
+  std::vector<std::string> disks;
+  std::vector<std::string> partitions;
+  for (const Path& device : entries("/sys/block")) {
+    const std::string name = device.filename();
     // The paths of a multipath device are not to be used one by one.
-    if (!name.starts_with("loop") &&
-        is_empty(entry.path() / "holders", error)) {
-      paths.push_back("/dev/" + name);
+    if (name.starts_with("loop") ||
+        !std::ranges::all_of(entries(device / "holders"),
+                             is_mapped_partition)) {
+      continue;
+    }
+    (is_mapped_partition(device) ? partitions : disks)
+        .push_back("/dev/" + name);
+    for (const Path& part : entries(device)) {
+      if (exists(part / "partition", error))
+        partitions.push_back("/dev/" + part.filename().string());
     }
   }
-  std::ranges::sort(paths);
-  return paths;
+  disks.insert(disks.end(), partitions.begin(), partitions.end());
+  return disks;
 }
 
 std::vector<std::string> HostAddresses() {

@@ -19,7 +19,8 @@ enum class ProcessState : uint8_t { kUnknown, kRunning, kPaused, kEnded };
 ProcessState StateOf(const disk::SlotRecord& record);
 Status KillProcess(const disk::SlotRecord& record);
 
-// The whole disks that the kernel has, other than loop devices.
+// The disks that the kernel has, other than loop devices, and then their
+// partitions.
 std::vector<std::string> BlockDevices();
 
 // The addresses at which other hosts may reach this one, and last of all

@@ -354,6 +354,7 @@ std::unique_ptr<Channel> Incarnation::DialServer(const corpse::Election& server,
 
 // No volume has a disk that the registry lacks once all nodes have recovered.
 void Incarnation::OnOrderObeyed() {
+  if (stable()) proven_leader_ = cms::LeaderOf(view())->id();
   if (stable() &&
       view().registry().generation() == lineage_.registry.generation()) {
     for (MemberDisk* disk : lineage_.site.ReleaseOthers(lineage_.registry)) {

@@ -216,7 +216,7 @@ class Incarnation final : private cms::World,
   // It has that member prove nothing, and so needs no disk.
   Task<Reply> CallDirectly(cms::Member member, proto::PeerRequest request,
                            Duration patience);
-  Task<Reply> Administer(const proto::Command& command);
+  Task<Reply> Administer(proto::Command command);
   Task<Status> Lead(const proto::Command& command);
   Task<Status> Relocate(const proto::Command::Relocate& relocate);
   Task<Status> Dismiss(const std::string& name, bool orderly);
@@ -267,7 +267,8 @@ class Incarnation final : private cms::World,
   SharedMutex claiming_;
   std::map<cms::MemberId, uint32_t> claimed_;  // Slots, for candidates.
 
-  volume::Faults promised_;  // The disks that it has agreed to lose.
+  cms::MemberId proven_leader_ = 0;  // The last under which it was stable.
+  volume::Faults promised_;          // The disks that it has agreed to lose.
   std::map<std::string, std::string> absences_;  // Why failed disks stay out.
 
   fence::Manager manager_;

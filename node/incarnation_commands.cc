@@ -157,7 +157,7 @@ Task<Incarnation::Reply> Incarnation::CallDirectly(cms::Member member,
   co_return reply;
 }
 
-Task<Incarnation::Reply> Incarnation::Administer(const Command& command) {
+Task<Incarnation::Reply> Incarnation::Administer(Command command) {
   if (member() && !leads()) {
     const cms::Member leader = *cms::LeaderOf(view());
     PeerRequest request;

@@ -13,14 +13,9 @@ namespace {
 
 using disk::Registry;
 using volume::Faults;
+using volume::UuidsOf;
 
 constexpr Duration kRetryInterval = 50ms;
-
-volume::Uuids UuidsOf(const Faults& faults) {
-  volume::Uuids uuids;
-  for (const auto& [uuid, why] : faults) uuids.insert(uuid);
-  return uuids;
-}
 
 Task<Status> ReadFrom(MemberDisk& disk) {
   co_return (co_await disk.ReadSlot(0)).status();
@@ -29,7 +24,7 @@ Task<Status> ReadFrom(MemberDisk& disk) {
 }  // namespace
 
 Task<> Incarnation::JudgeDisks() {
-  while (true) {
+  for (Instant remind_at = now();;) {
     // What it has agreed to must be seen through, or it could agree to nothing
     // else.
     std::erase_if(promised_, [&](const auto& entry) {
@@ -38,10 +33,17 @@ Task<> Incarnation::JudgeDisks() {
       return listed == nullptr || listed->state() == Registry::Disk::FAILED;
     });
     health().Accuse(promised_);
-    if (health().accused().empty()) {
+    if (!health().accused().empty()) {
+      co_await Try(health().accused());
+    } else if (health().unrecorded().empty()) {
       co_await health().changed().Wait();
     } else {
-      co_await Try(health().accused());
+      // The leader that had agreed may have died before it could record that.
+      co_await WaitAtMost(runtime().executor, health().changed(), timeout());
+      if (!leads() && !health().unrecorded().empty() && now() >= remind_at) {
+        remind_at = now() + timeout();
+        co_await WinConsent({});
+      }
     }
   }
 }
@@ -50,7 +52,7 @@ Task<> Incarnation::JudgeDisks() {
 Task<> Incarnation::Try(Faults faults) {
   const auto bearable = [&] {
     volume::Uuids lost = UuidsOf(faults);
-    lost.merge(UuidsOf(health().unrecorded()));
+    lost.insert(health().dropped().begin(), health().dropped().end());
     return HasMirrors(view().registry()) &&
            volume::CanLose(view().registry(), lost);
   };
@@ -101,6 +103,8 @@ Task<bool> Incarnation::WinConsent(Faults faults) {
     const Reply reply = co_await CallDirectly(member, request, timeout() / 2);
     if (!reply.ok()) continue;
     if (reply->has_refusal()) break;
+    if (&member == cms::LeaderOf(asked))
+      request.mutable_drop()->set_leader_agreed(true);
     if (2 * ++agreed > cms::PresentVoters(asked).size()) {
       co_return view().generation() == asked.generation();
     }
@@ -114,10 +118,23 @@ Status Incarnation::Consent(const proto::PeerRequest::Drop& drop) {
   }
   Faults faults = promised_;
   faults.insert(health().unrecorded().begin(), health().unrecorded().end());
+  bool news = false;
   for (const proto::Sight& sight : drop.disks()) {
-    faults.try_emplace(sight.uuid(), PosixError(EIO, sight.trouble()));
+    news |= faults.try_emplace(sight.uuid(), PosixError(EIO, sight.trouble()))
+                .second;
   }
-  if (!volume::CanLose(view().registry(), UuidsOf(faults))) {
+  // Until a new leader has read the registry, its predecessor may have recorded
+  // the loss of the other disks there, with the consent of voters that are out
+  // now.
+  const bool informed = leads()
+                            ? in_charge_
+                            : drop.leader_agreed() ||
+                                  cms::LeaderOf(view())->id() == proven_leader_;
+  if (news && !informed)
+    return PosixError(EAGAIN, "a new leader is taking over");
+  volume::Uuids lost = UuidsOf(faults);
+  lost.insert(health().dropped().begin(), health().dropped().end());
+  if (!volume::CanLose(view().registry(), lost)) {
     return PosixError(EBUSY, "it has agreed to lose another");
   }
   promised_ = std::move(faults);

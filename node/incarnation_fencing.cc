@@ -123,9 +123,8 @@ Task<> Incarnation::TakeCharge() {
     if (!status.ok()) LogWarning("%s", status.message());
     old_holders_.reset();
   }
-  const StatusOr<disk::Registry> registry = co_await home().ReadRegistry();
+  const StatusOr<disk::Registry> registry = co_await lineage_.scribe.Level();
   if (!registry.ok()) co_return;
-  home().Configure(*registry);
   membership_.value().Reconfigure(*registry);
   in_charge_ = true;
   health().changed().NotifyAll();
@@ -225,6 +224,7 @@ Task<Status> Incarnation::HeedLostKeys() {
     if (lost.contains(slice.disk_uuid()) && (spare || slice.stale()) &&
         volume::CanLose(registry, {slice.disk_uuid()})) {
       faults[slice.disk_uuid()] = why;
+      if (!spare) break;  // One at a time, as they may not all go at once.
     }
   }
   if (!faults.empty()) {

@@ -145,6 +145,15 @@ Task<Status> Incarnation::FindDisks(bool to_form) {
   if (!to_form) co_return OkStatus();
   const StatusOr<bool> forks = CheckColdStart(found, lineage_.cold_start);
   forks_ = forks.value_or(false);
+  if (forks.ok()) {
+    CO_ASSIGN_OR_RETURN(volume::Faults lost, co_await home().FindLaggards());
+    lost.insert(found.missing.begin(), found.missing.end());
+    if (admitted_) co_return PosixError(EAGAIN, "it has been admitted");
+    // If no one leg has it all, they were cut off at different moments by one
+    // crash.
+    if (volume::CanLose(found.registry, volume::UuidsOf(lost)))
+      health().Presume(lost);
+  }
   // A node that has mounts waits for its disks to come back.
   co_return lineage_.cold_start == ColdStart::kLater && !forks.ok()
       ? PosixError(EAGAIN, MessageOf(forks.status()))

@@ -51,7 +51,10 @@ Task<Status> Incarnation::Reconfigure(Registry registry) {
 
 // Returns the generation that it has written.
 Task<StatusOr<uint64_t>> Incarnation::Amend(Edit edit, bool prepare) {
-  CO_ASSIGN_OR_RETURN(const Registry old, co_await home().ReadRegistry());
+  if (!leader_ || !in_charge_) co_return PosixError(EAGAIN, "it is leaving");
+  // An earlier write may have failed half way.
+  CO_ASSIGN_OR_RETURN(const Registry old, co_await lineage_.scribe.Level());
+  membership_.value().Reconfigure(old);
   Registry registry = old;
   CO_RETURN_IF_ERROR(edit(registry));
   if (prepare) {

@@ -13,8 +13,7 @@ StatusOr<Kinship> KinshipOf(Remote& remote, const Registry& registry,
   const StatusOr<Sighting> seen = LookAt(path, remote.paths().initiator);
   if (!seen.ok() || seen->label.cluster_uuid() != registry.cluster_uuid())
     return Kinship();
-  Kinship kin = {.uuid = seen->label.disk_uuid(),
-                 .generation = seen->registry.generation()};
+  Kinship kin = {.uuid = seen->label.disk_uuid()};
   const Registry::Disk* listed = volume::FindUuid(registry.disks(), kin.uuid);
   if (listed == nullptr) {
     const bool had_data =
@@ -45,26 +44,36 @@ StatusOr<Kinship> KinshipOf(Remote& remote, const Registry& registry,
         seen->info.path, kin.original);
   }());
   kin.original = member.info.path;
-  const std::optional<bool> same = disk::IsSameDisk(seen->info, member.info);
-  kin.kind = !same   ? Kinship::kDoubtful
-             : *same ? Kinship::kMember
-                     : Kinship::kCopy;
+  const std::optional<bool> same = AreOneDisk(remote.paths(), *seen, member);
+  if (!same) {
+    return Refusal(
+        EMEDIUMTYPE,
+        "%s and %s have the same label, and nothing tells them apart",
+        seen->info.path, kin.original);
+  }
+  kin.kind = *same ? Kinship::kMember : Kinship::kCopy;
   return kin;
 }
 
 StatusOr<std::string> FindMemberDisk(Remote& remote, const Registry& registry,
                                      const std::string& name) {
-  const StatusOr<Sighting> seen = LookAt(name, remote.paths().initiator);
+  if (volume::FindUuid(registry.disks(), name) != nullptr) return name;
+  ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
   for (const Registry::Disk& listed : registry.disks()) {
-    if (listed.uuid() == name ||
-        (seen.ok() && listed.uuid() == seen->label.disk_uuid())) {
-      return listed.uuid();
+    // Only one that is gone goes by its path, which may lead to another by now.
+    if (listed.last_path() == offline::PathHint(name) &&
+        (listed.state() == Registry::Disk::FAILED ||
+         !remote.loop().RunUntilDone(site->Find(listed)).ok())) {
+      const StatusOr<Sighting> seen = LookAt(name, remote.paths().initiator);
+      if (!seen.ok() || volume::FindUuid(registry.disks(),
+                                         seen->label.disk_uuid()) == nullptr) {
+        return listed.uuid();
+      }
     }
   }
-  // A disk that has taken its path is a member by now, and was found above.
-  for (const Registry::Disk& listed : registry.disks()) {
-    if (listed.last_path() == offline::PathHint(name)) return listed.uuid();
-  }
+  ASSIGN_OR_RETURN(const Kinship kin, KinshipOf(remote, registry, name));
+
+  if (kin.kind == Kinship::kMember && !kin.original.empty()) return kin.uuid;
   return Refusal(ENOENT,
                  "%s is not a disk of that cluster; see covey disk list",
                  disk::WithoutSecret(name));

@@ -10,14 +10,13 @@ struct Kinship {
     kStranger,  // It has no label of that cluster, or is listed there no more.
     kMember,    // By whichever path.
     kCopy,      // Of a disk that is or was a member.
-    kDoubtful,  // One of those two, and only a write can tell which.
   } kind = kStranger;
   std::string uuid = {};
   std::string original = {};  // The path of the member.
-  uint64_t generation = 0;    // Of its registry.
 };
 
-// Fails if it has a member's label, and may be that member on its way back.
+// Fails if it has a member's label, and nothing tells whether it is that
+// member.
 StatusOr<Kinship> KinshipOf(Remote& remote, const disk::Registry& registry,
                             const std::string& path);
 

@@ -28,7 +28,7 @@ Task<StatusOr<disk::Registry>> LabelledDisk::ReadRegistry() {
 }
 
 Task<Status> LabelledDisk::PutRegistry(disk::Registry registry) {
-  return disk::CopyRegistry(area(), opened_.label, std::move(registry));
+  return disk::WriteRegistry(area(), opened_.label, std::move(registry));
 }
 
 Task<Status> LabelledDisk::WriteSlot(uint32_t slot, disk::SlotRecord record,

@@ -10,7 +10,7 @@ class MemberDisk : public fence::SharedDisk {
  public:
   // Where its slices are.
   virtual disk::BlockDevice& area() = 0;
-  // As disk::ReadRegistry and disk::CopyRegistry.
+  // As disk::ReadRegistry and disk::WriteRegistry.
   virtual Task<StatusOr<disk::Registry>> ReadRegistry() = 0;
   virtual Task<Status> PutRegistry(disk::Registry registry) = 0;
 };

@@ -26,10 +26,13 @@ void PlainVolumes::Freeze(const cms::View& view) {
 Task<> PlainVolumes::CellDown(const corpse::Pass& /*pass*/) {
   const std::shared_ptr<const Registry> registry = registry_;
   for (const Registry::Volume& listed : registry->volumes()) {
-    if (listed.mastered()) continue;
+    // The mirrors' pass of a later membership may take it over at any moment.
+    const auto taken = [&] {
+      return volume::FindId(registry_->volumes(), listed.id())->mastered();
+    };
+    if (taken()) continue;
     const Status status = co_await volumes_.Install(registry, listed.id());
-    // The mirrors' pass of a later membership may have taken it over by now.
-    if (volume::FindId(registry_->volumes(), listed.id())->mastered()) continue;
+    if (taken()) continue;
     if (status.ok()) {
       volumes_.at(listed.id()).Resume();
     } else {

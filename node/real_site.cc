@@ -43,6 +43,7 @@ StatusOr<rpc::Credentials> CredentialsFrom(const Registry& registry,
 Task<StatusOr<std::unique_ptr<RealSite>>> RealSite::Open(EventLoop& loop,
                                                          Paths paths,
                                                          Access access) {
+  paths.may_write = access == Access::kNode || access == Access::kExclusive;
   std::unique_ptr<RealSite> site(new RealSite(loop, std::move(paths), access));
   CO_RETURN_IF_ERROR(co_await site->Load());
   co_return site;
@@ -187,8 +188,13 @@ Task<StatusOr<LabelledDisk*>> RealSite::FindLabelled(Registry::Disk listed) {
   co_await lock.Granted();
   if (!disks_.contains(uuid)) {
     if (loop_.Now() < missing_[uuid].second) co_return missing_[uuid].first;
-    const StatusOr<Sighting> seen = co_await Look(
+    StatusOr<Sighting> seen = co_await Look(
         [paths = paths_, listed] { return Search(paths, listed); });
+    if (seen.ok() &&
+        seen->label.cluster_uuid() != named_disk().label.cluster_uuid()) {
+      seen =
+          Refusal(ENODEV, "%s belongs to another cluster now", seen->info.path);
+    }
     if (!seen.ok()) {
       missing_[uuid] = {seen.status(), loop_.Now() + kSearchInterval};
       co_return seen.status();

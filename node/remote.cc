@@ -84,11 +84,15 @@ void Remote::Refresh() {
       known.push_back(listed.last_path());
   }
   site_.reset();
+  paths_.copies.clear();
   for (const std::string& path : known) {
     const StatusOr<Sighting> seen = LookAt(path, paths_.initiator);
     if (!seen.ok() ||
-        (!cluster.empty() && seen->label.cluster_uuid() != cluster))
+        (!cluster.empty() && seen->label.cluster_uuid() != cluster) ||
+        volume::FindUuid(seen->registry.disks(), seen->label.disk_uuid()) ==
+            nullptr) {
       continue;
+    }
     paths_.disk = path;
     return;
   }

@@ -18,6 +18,9 @@ class Scribe {
     return Start(scope_,
                  InTurn(site_.home().WriteRegistry(std::move(registry), term)));
   }
+  Future<StatusOr<disk::Registry>> Level() {
+    return Start(scope_, InTurn(site_.home().LevelRegistry()));
+  }
   Future<Status> Mend() { return Start(scope_, InTurn(site_.Mend())); }
 
   Task<> WaitUntilIdle() {

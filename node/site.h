@@ -31,6 +31,9 @@ class Site : public fence::Host, public DiskFinder {
   bool IsDropped(const std::string& uuid) const final {
     return health_.dropped().contains(uuid);
   }
+  void OnDiskFault(const std::string& uuid, const Status& why) final {
+    health_.Accuse({{uuid, why}});
+  }
   Task<StatusOr<fence::SharedDisk*>> Open(disk::Registry::Disk disk) final {
     co_return co_await Find(std::move(disk));
   }

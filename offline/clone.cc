@@ -30,7 +30,7 @@ Task<Status> MoveTo(OpenedDisk& opened, Registry registry) {
   disk::Label& label = opened.label;
   if (label.cluster_uuid() != registry.cluster_uuid()) {
     CO_RETURN_IF_ERROR(
-        co_await disk::CopyRegistry(*opened.area, label, opened.registry));
+        co_await disk::WriteRegistry(*opened.area, label, opened.registry));
     CO_RETURN_IF_ERROR(co_await opened.area->Write(
         label.registry_offsets_bytes(0), {disk::EncodeRegistry(registry)}));
     CO_RETURN_IF_ERROR(co_await opened.area->Flush());
@@ -38,7 +38,7 @@ Task<Status> MoveTo(OpenedDisk& opened, Registry registry) {
     label.set_generation(label.generation() + 1);
   }
   CO_RETURN_IF_ERROR(co_await disk::WriteLabel(*opened.area, label));
-  co_return co_await disk::CopyRegistry(*opened.area, label, registry);
+  co_return co_await disk::WriteRegistry(*opened.area, label, registry);
 }
 
 }  // namespace
@@ -131,6 +131,8 @@ Task<Status> Clone::Rebrand(Random& random) {
       label.set_clone_of(copy.was);
       label.set_disk_uuid(disk::NewUuid(random));
       label.set_device_id(opened.disk->info().device_id);
+      label.set_partition_start_bytes(
+          opened.disk->info().partition_start_bytes);
     }
     // From here on it is never taken for the original.
     CO_RETURN_IF_ERROR(co_await disk::WriteLabel(*opened.area, label));

@@ -16,6 +16,8 @@ class Clone {
                                     std::string initiator);
 
   const std::string& cluster_name() const { return origin_.cluster_name(); }
+  // Whether some have been made a cluster by a run that was cut short.
+  bool seceding() const { return seceded_.has_value(); }
   // Those of the original cluster that they have all of.
   std::vector<disk::Registry::Filesystem> Filesystems() const;
   // As volume::FindFilesystem among those. An error names the disks to add.

@@ -88,6 +88,7 @@ Status Plan(Random& random, const MkfsOptions& options, Target& target,
   made.label =
       disk::NewLabel(target.area->size_bytes(), result.registry.cluster_uuid(),
                      disk::NewUuid(random), disk.info().device_id);
+  made.label.set_partition_start_bytes(disk.info().partition_start_bytes);
   if (options.quorum_only) return OkStatus();
   ASSIGN_OR_RETURN(made.reserve_bytes,
                    ReserveBytes(options, disk_bytes, made.label.data_bytes()));
@@ -104,11 +105,8 @@ StatusOr<std::vector<Target>> OpenAll(EventLoop& loop,
         disk::OpenDisk(loop, path,
                        {.read_only = true, .initiator = options.initiator}));
     for (const Target& earlier : targets) {
-      const bool apart = disk->info().is_partition &&
-                         earlier.disk->info().is_partition &&
-                         disk->info().path != earlier.disk->info().path;
-      if (!apart && disk::IsSameDisk(earlier.disk->info(), disk->info())
-                        .value_or(false)) {
+      if (disk::IsSameDisk(earlier.disk->info(), disk->info())
+              .value_or(false)) {
         return Invalid("%s and %s are the same disk", earlier.disk->info().path,
                        disk->info().path);
       }
@@ -235,7 +233,7 @@ Task<StatusOr<MkfsResult>> Mkfs(EventLoop& loop, MkfsOptions options) {
     CO_RETURN_IF_ERROR(co_await Format(loop, options, targets, result));
   // This flushes, so the labels follow everything else onto the media.
   for (size_t i = 0; i < targets.size(); i++) {
-    CO_RETURN_IF_ERROR(co_await disk::CopyRegistry(
+    CO_RETURN_IF_ERROR(co_await disk::WriteRegistry(
         *targets[i].area, result.disks[i].label, result.registry));
   }
   for (size_t i = 0; i < targets.size(); i++) {

@@ -93,7 +93,7 @@ Task<Status> OpenedDisk::Repair() {
     label_copy_damaged = false;
   }
   if (registry_copy_damaged) {
-    CO_RETURN_IF_ERROR(co_await disk::CopyRegistry(*area, label, registry));
+    CO_RETURN_IF_ERROR(co_await disk::WriteRegistry(*area, label, registry));
     registry_copy_damaged = false;
   }
   co_return OkStatus();

@@ -13,7 +13,11 @@ Task<StatusOr<bool>> HasKeys(disk::Disk& disk) {
 Task<Status> WithKey(Random& random, disk::Disk& disk, Task<Status> work) {
   CO_ASSIGN_OR_RETURN(const bool reserved, co_await HasKeys(disk));
   const uint64_t key = disk::kToolKeyPrefix | (random.Next() & UINT32_MAX);
-  if (reserved) CO_RETURN_IF_ERROR(co_await disk.reservations()->Register(key));
+  const Status registered =
+      reserved ? co_await disk.reservations()->Register(key) : OkStatus();
+  // A host has one key on a kernel device, and if a node has that it will do.
+  if (ErrnoOf(registered) == EBUSY) co_return co_await work;
+  CO_RETURN_IF_ERROR(registered);
   Status status = co_await work;
   // A node that has formed the cluster meanwhile has removed the key itself.
   if (reserved) (co_await disk.reservations()->Unregister(key)).IgnoreError();

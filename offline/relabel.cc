@@ -33,6 +33,12 @@ Task<StatusOr<disk::Label>> EnlargeDisk(EventLoop& loop, std::string path,
   CO_ASSIGN_OR_RETURN(
       OpenedDisk opened,
       co_await OpenFormattedDisk(loop, path, Access::kNode, initiator));
+  const Range area = opened.area->bytes();
+  const uint64_t size_bytes = opened.disk->size_bytes();
+  if (area.end >= (area.begin == 0 ? RoundDown(size_bytes, kBlockBytes)
+                                   : PartitionFor(size_bytes).end)) {
+    co_return opened.label;
+  }
   CO_RETURN_IF_ERROR(disk::AboutDisk(
       path, co_await WithKey(loop, *opened.disk, Enlarge(opened))));
   co_return opened.label;
@@ -47,7 +53,13 @@ Task<Status> EraseDisk(EventLoop& loop, std::string path, std::string initiator,
     co_return disk::AboutDisk(path, PosixError(ENODEV, "is another disk"));
   }
   disk::Disk& disk = *opened.disk;
-  CO_RETURN_IF_ERROR(co_await Wipe(disk, {opened.area->bytes().begin}));
+  CO_ASSIGN_OR_RETURN(const disk::Contents contents,
+                      disk.Probe({0, disk.size_bytes()}));
+  // Another partition may have been added beside it.
+  CO_RETURN_IF_ERROR(
+      contents.partitions.size() > 1
+          ? co_await Zero(*opened.area, {{0, opened.label.data_offset_bytes()}})
+          : co_await Wipe(disk, {opened.area->bytes().begin}));
   CO_ASSIGN_OR_RETURN(const std::optional<uint64_t> key,
                       co_await TakeOverKeys(loop, disk));
   co_return key ? co_await disk.reservations()->Unregister(*key) : OkStatus();

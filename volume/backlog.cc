@@ -22,6 +22,20 @@ bool Backlog::Concerns(const Geometry& geometry, Range bytes,
                             geometry.HasStale(bytes));
 }
 
+std::vector<Range> Backlog::Due(const Geometry& geometry, Range bytes,
+                                const RangeSet& equal) const {
+  std::vector<Range> due;
+  for (const Range unequal : equal.Gaps(bytes)) {
+    std::ranges::copy(suspect_.Within(unequal), std::back_inserter(due));
+    for (Range rest : suspect_.Gaps(unequal)) {
+      rest.begin = std::max(rest.begin, progress_.watermark_bytes());
+      if (!rest.empty() && Concerns(geometry, rest, /*writes=*/true))
+        due.push_back(rest);
+    }
+  }
+  return due;
+}
+
 Transfers::Compare Backlog::CompareFor(Range bytes) const {
   if (suspect_.Overlaps(bytes) || check_ == Registry::Volume::MEND) {
     return Transfers::Compare::kMend;

@@ -22,6 +22,10 @@ class Backlog {
 
   // Whether I/O there needs the master's leave.
   bool Concerns(const Geometry& geometry, Range bytes, bool writes) const;
+  // The parts of `bytes` that no node writes without leave, less `equal`. Each
+  // is all suspect, or not at all.
+  std::vector<Range> Due(const Geometry& geometry, Range bytes,
+                         const RangeSet& equal) const;
   // What reconciling that range has to do.
   Transfers::Compare CompareFor(Range bytes) const;
   // Whether what differs there is a finding of the check.

@@ -9,6 +9,9 @@
 namespace covey::volume {
 namespace {
 
+// So that no sum of slices overflows.
+constexpr uint64_t kLargestDiskBytes = uint64_t{1} << 50;
+
 Range BytesOf(const Registry::Slice& slice) {
   return {slice.offset_bytes(), slice.offset_bytes() + slice.length_bytes()};
 }
@@ -17,7 +20,8 @@ Range BytesOf(const Registry::Slice& slice) {
 bool IsWellPlaced(const Registry& registry, const Registry::Slice& slice) {
   const Registry::Disk* disk = FindUuid(registry.disks(), slice.disk_uuid());
   const Range bytes = BytesOf(slice);
-  return disk != nullptr && !bytes.empty() &&
+  return disk != nullptr && !bytes.empty() && bytes.end <= kLargestDiskBytes &&
+         (slice.stale() || disk->state() != Registry::Disk::FAILED) &&
          (bytes.begin | bytes.end) % kSliceAlignmentBytes == 0 &&
          bytes.begin >= disk->data_offset_bytes() &&
          bytes.end <= disk->data_offset_bytes() + disk->data_bytes() &&
@@ -43,7 +47,7 @@ Status CheckLayout(const Registry& registry, const Layout& layout,
     return PosixError(EPROTONOSUPPORT,
                       "the volume has a layout of a newer kind; upgrade Covey");
   }
-  bool sound = !layout.parts().empty();
+  bool sound = !layout.parts().empty() && layout.slice_id() == 0;
   for (const Layout& part : layout.parts()) {
     RETURN_IF_ERROR(CheckLayout(registry, part, seen));
     sound &= layout.kind() == Layout::CONCAT ||
@@ -173,17 +177,22 @@ Uuids HomeDisks(const Registry& registry) {
   return disks;
 }
 
-size_t FewestHomeDisks(const Registry& registry) {
-  return HomeDisks(registry).size() > 2 ? 2 : 1;
-}
-
 bool CanLose(const Registry& registry, const Uuids& lost) {
-  Uuids left = HomeDisks(registry);
-  for (const std::string& uuid : lost) left.erase(uuid);
-  return left.size() >= FewestHomeDisks(registry) &&
-         std::ranges::all_of(registry.volumes(), [&](const auto& volume) {
-           return IsWhole(registry, volume.layout(), lost);
-         });
+  const auto whole_without = [&](const Uuids& disks) {
+    return std::ranges::all_of(registry.volumes(), [&](const auto& volume) {
+      return IsWhole(registry, volume.layout(), disks);
+    });
+  };
+  const Uuids homes = HomeDisks(registry);
+  const auto left = std::ranges::count_if(
+      homes, [&](const auto& uuid) { return !lost.contains(uuid); });
+  if (left == 0 || !whole_without(lost)) return false;
+  if (left > 1 || homes.size() <= 2) return true;
+  return std::ranges::count_if(homes, [&](const std::string& uuid) {
+           Uuids others = homes;
+           others.erase(uuid);
+           return whole_without(others);
+         }) == 1;
 }
 
 Status CheckSuccessor(const Registry& old, const Registry& next) {

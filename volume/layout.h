@@ -61,11 +61,9 @@ bool NeedsRevive(const Registry& registry, const Layout& layout);
 Uuids DisksIn(const Registry& registry, Registry::Disk::State state);
 // The current disks that have the slots and the roll.
 Uuids HomeDisks(const Registry& registry);
-// The two halves of one rule: a running cluster keeps at least this many of its
-// current home disks in one step, and a cold start may lack one fewer. So the
-// second always reads a disk that the first has written.
-size_t FewestHomeDisks(const Registry& registry);
-// Whether a running cluster can go on without those disks.
+// Whether a running cluster can go on without those disks. Of three or more
+// home disks it keeps two, unless only one could do alone. So a cold start that
+// lacks one of them can be sure that it has the latest registry.
 bool CanLose(const Registry& registry, const Uuids& lost);
 
 // Fails unless a cluster can go from `old` to `next` in one step.

@@ -155,6 +155,22 @@ TEST_F(LayoutTest, GrowthKeepsTheShapeAndTheReserve) {
   EXPECT_EQ(LengthOf(registry, layout()), 26 * kMiB);
 }
 
+TEST_F(LayoutTest, AWholeLegCanBeLostAtOnce) {
+  Format("mirror(1,stripe(2,3))", 3);
+  EXPECT_TRUE(CanLose(registry, {"2", "3"}));
+  EXPECT_TRUE(CanLose(registry, {"1"}));
+  EXPECT_FALSE(CanLose(registry, {"1", "3"}));
+}
+
+TEST_F(LayoutTest, AStripedLegIsMadeUpToAnyLength) {
+  Format("1", 1);
+  const std::vector<std::string> three = {AddDisk(8 * kMiB), AddDisk(8 * kMiB),
+                                          AddDisk(8 * kMiB)};
+  ASSERT_OK(Attach(registry, 1, ParseShape("stripe(1,2,3)", three).value()));
+  EXPECT_EQ(Text(), "MIRROR(1,CONCAT(STRIPE(2?,3?,4?),2?))");
+  EXPECT_OK(CheckVolume(registry, 1));
+}
+
 TEST_F(LayoutTest, OfThreeHomeDisksTwoAreNotLostInOneStep) {
   Format("mirror(1,2,3)", 3);
   EXPECT_FALSE(CanLose(registry, {"1", "2"}));

@@ -16,6 +16,11 @@ constexpr uint64_t kFewestSteps = 64;
 constexpr Duration kProgressInterval = 100ms;
 constexpr Duration kRetryInterval = 20ms;
 
+void SetSpan(proto::Span& span, Range bytes) {
+  span.set_begin(bytes.begin);
+  span.set_end(bytes.end);
+}
+
 void AddMarks(const Registry::Volume& volume, uint32_t slot, const auto& marks,
               RangeSet& suspect, proto::Backlog& plan) {
   for (const Dirty& dirty : marks) {
@@ -68,9 +73,7 @@ proto::Backlog Master::Plan(
   }
   for (const Range run :
        suspect.Within({0, LengthOf(registry, volume.layout())})) {
-    proto::Span& span = *plan.add_suspect();
-    span.set_begin(run.begin);
-    span.set_end(run.end);
+    SetSpan(*plan.add_suspect(), run);
   }
   return plan;
 }
@@ -116,15 +119,14 @@ void Master::OnRequest(Client& client, const std::string& bytes) {
           {0, volume_.size_bytes()});
   MasterReply reply;
   reply.set_id(request.id());
-  if (copying_.Overlaps(wanted) || IsGranted(wanted)) {
-    reply.set_verdict(MasterReply::BUSY);
-  } else if (equal_.Contains(wanted) ||
-             !backlog_.Concerns(*volume_.geometry(), wanted, /*writes=*/true)) {
-    reply.set_verdict(MasterReply::CLEAR);
-  } else {
-    reply.set_verdict(MasterReply::GRANTED);
-    client.grants[request.id()] = wanted;
+  if (copying_.Overlaps(wanted) || IsGranted(wanted))
+    return Reply(client, std::move(reply));
+  for (const Range due : backlog_.Due(*volume_.geometry(), wanted, equal_)) {
+    SetSpan(*reply.add_due(), due);
   }
+  reply.set_verdict(reply.due().empty() ? MasterReply::CLEAR
+                                        : MasterReply::GRANTED);
+  if (!reply.due().empty()) client.grants[request.id()] = wanted;
   Reply(client, std::move(reply));
 }
 
@@ -142,7 +144,7 @@ void Master::Reply(Client& client, MasterReply reply) const {
 }
 
 void Master::NoteEqual(Range bytes, uint64_t differing_bytes) {
-  if (backlog_.Counts(bytes)) differing_bytes_ += differing_bytes;
+  differing_bytes_ += differing_bytes;
   equal_.Add(bytes);
 }
 
@@ -196,7 +198,7 @@ Task<> Master::GoOver(Range bytes) {
           co_await volume_.Reconcile(gap, backlog_.CompareFor(gap));
       status = differing.status();
       if (!status.ok()) break;
-      NoteEqual(gap, *differing);
+      NoteEqual(gap, backlog_.Counts(gap) ? *differing : 0);
       done_bytes += gap.length();
     }
     copying_ = {};

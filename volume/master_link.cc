@@ -12,9 +12,9 @@ MasterLink::MasterLink(Executor& executor, Backlog backlog,
        .on_close = [this](const Status&) { Close(); }});
 }
 
-Future<MasterLink::Verdict> MasterLink::Ask(Range bytes, uint64_t& id) {
-  if (!channel_) return Ready(proto::MasterReply::BUSY);
-  id = ++last_id_;
+Future<proto::MasterReply> MasterLink::Ask(Range bytes) {
+  if (!channel_) return Ready(proto::MasterReply());
+  const uint64_t id = ++last_id_;
   proto::MasterRequest request;
   request.set_id(id);
   request.mutable_ask()->set_begin(bytes.begin);
@@ -33,17 +33,14 @@ void MasterLink::Release(uint64_t id, bool equal, uint64_t differing_bytes) {
 
 void MasterLink::Close() {
   channel_.reset();
-  for (const auto& [id, verdict] : std::exchange(asked_, {})) {
-    verdict.Set(proto::MasterReply::BUSY);
-  }
+  for (const auto& [id, reply] : std::exchange(asked_, {})) reply.Set({});
 }
 
 void MasterLink::OnReply(const std::string& bytes) {
   proto::MasterReply reply;
   if (!reply.ParseFromString(bytes)) return;
   backlog_.Advance(reply.progress());
-  if (const auto asked = asked_.extract(reply.id()))
-    asked.mapped().Set(reply.verdict());
+  if (const auto asked = asked_.extract(reply.id())) asked.mapped().Set(reply);
   if (backlog_.empty()) Close();
 }
 

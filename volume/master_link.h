@@ -8,16 +8,14 @@ namespace covey::volume {
 // One node's dealings with one master of one mirror.
 class MasterLink {
  public:
-  using Verdict = proto::MasterReply::Verdict;
-
   // `channel` is null if there is no backlog.
   MasterLink(Executor& executor, Backlog backlog,
              std::unique_ptr<Channel> channel);
 
   const Backlog& backlog() const { return backlog_; }
 
-  // What is granted must be Released, under that `id`.
-  Future<Verdict> Ask(Range bytes, uint64_t& id);
+  // What is granted must be Released, under the reply's id.
+  Future<proto::MasterReply> Ask(Range bytes);
   // `equal` if that range is now the same on every leg, or has been checked.
   void Release(uint64_t id, bool equal, uint64_t differing_bytes = 0);
   // From now on every question is answered with BUSY.
@@ -29,7 +27,7 @@ class MasterLink {
   Backlog backlog_;
   std::unique_ptr<Channel> channel_;
   uint64_t last_id_ = 0;
-  std::map<uint64_t, Promise<Verdict>> asked_;
+  std::map<uint64_t, Promise<proto::MasterReply>> asked_;
 };
 
 }  // namespace covey::volume

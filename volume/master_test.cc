@@ -184,6 +184,18 @@ TEST_F(MasterTest, AReviveIsThrottledAndSkipsWhatNodesHaveReadOrWritten) {
   EXPECT_TRUE(LegsAreEqual());
 }
 
+TEST_F(MasterTest, AReadAcrossTheWatermarkWritesBackNothingBelowIt) {
+  BeginRevive();
+  sim.RunFor(4s + 100ms);
+  const uint64_t watermark = master_->backlog().progress().watermark_bytes();
+  disks[1].SetFault([&](Op, uint64_t offset_bytes, uint64_t) {
+    EXPECT_GE(offset_bytes, watermark);
+    return false;
+  });
+  EXPECT_EQ(Read(b_, watermark - kMiB, 2 * kMiB), 'x');
+  EXPECT_EQ(disks[1].Peek(watermark + kMiB - 1, 1), "x");
+}
+
 TEST_F(MasterTest, WritesThatMeetTheCopyWaitAndAreNotUndoneByIt) {
   BeginRevive();
   for (auto& disk : disks) disk.SetLatency(200ms);

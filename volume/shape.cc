@@ -110,6 +110,13 @@ uint64_t GrainOf(const Shape& shape) {
   return shape.kind == Layout::STRIPE ? grain * shape.parts.size() : grain;
 }
 
+Shape WithoutStripes(Shape shape) {
+  if (shape.kind == Layout::STRIPE)
+    shape = {.kind = Layout::CONCAT, .parts = shape.parts};
+  for (Shape& part : shape.parts) part = WithoutStripes(part);
+  return shape;
+}
+
 // Shares out the disks' space among the places where a shape names them.
 class Planner {
  public:
@@ -239,11 +246,16 @@ StatusOr<Layout> Place(Registry& registry, const Shape& shape,
     return Refusal(ENOSPC, "it needs %s, and there is room for %s",
                    FormatSize(length_bytes), FormatSize(room));
   }
-  if (length_bytes == 0 || length_bytes % GrainOf(shape) != 0) {
-    return Invalid("stripes of that many disks cannot add up to %d MiB",
-                   length_bytes / kMiB);
-  }
-  return planner.Place(registry, shape, length_bytes);
+  const uint64_t rest_bytes = length_bytes % GrainOf(shape);
+  if (rest_bytes == 0) return planner.Place(registry, shape, length_bytes);
+  Layout layout;
+  layout.set_kind(Layout::CONCAT);
+  if (length_bytes > rest_bytes)
+    *layout.add_parts() =
+        planner.Place(registry, shape, length_bytes - rest_bytes);
+  ASSIGN_OR_RETURN(*layout.add_parts(), Place(registry, WithoutStripes(shape),
+                                              rest_bytes, use_reserve));
+  return layout;
 }
 
 }  // namespace covey::volume

@@ -33,8 +33,8 @@ uint64_t UnassignedBytes(const Registry& registry, const Registry::Disk& disk);
 // The most that Place can give it: without the disks' reserves, or with them.
 uint64_t RoomFor(const Registry& registry, const Shape& shape,
                  bool use_reserve = false);
-// Adds slices for a layout of that length. Fails with ENOSPC, or with EINVAL if
-// its stripes cannot add up to exactly that.
+// Adds slices for a layout of that length. What its stripes cannot add up to
+// comes after them. Fails with ENOSPC. Requires: a length that slices can have.
 StatusOr<Layout> Place(Registry& registry, const Shape& shape,
                        uint64_t length_bytes, bool use_reserve = false);
 

@@ -11,6 +11,35 @@ namespace {
 // Before asking again for a range that the master has refused.
 constexpr Duration kBusyInterval = 2ms;
 
+// Only what is due is written back. Elsewhere that could undo another node's
+// write.
+Task<Transfers::Reconciled> ReadAndWriteBack(const Transfers& disks,
+                                             const Backlog& backlog,
+                                             const proto::MasterReply& leave,
+                                             Range bytes, Buffer into) {
+  const auto part = [&](Range range) {
+    return into.Slice(range.begin - bytes.begin, range.length());
+  };
+  Transfers::Reconciled all;
+  RangeSet done;
+  for (const proto::Span& span : leave.due()) {
+    const Range due = bytes.Intersect({span.begin(), span.end()});
+    if (due.empty()) continue;
+    const bool counts = backlog.Counts(due);
+    Transfers::Reconciled its =
+        co_await disks.Reconcile(due.begin, part(due), backlog.CompareFor(due));
+    all.read.Update(its.read);
+    all.faults.merge(its.faults);
+    all.differing_bytes += counts ? its.differing_bytes : 0;
+    done.Add(due);
+  }
+  for (const Range rest : done.Gaps(bytes)) {
+    all.read.Update(
+        co_await disks.Read(rest.begin, part(rest), /*spread=*/true));
+  }
+  co_return all;
+}
+
 }  // namespace
 
 // A request that Drain has to wait for.
@@ -61,6 +90,8 @@ void SharedVolume::Resume(Backlog backlog, std::unique_ptr<Channel> master) {
 void SharedVolume::Shut(const Status& why) {
   Pause();
   shut_ = why;
+  // What it has heard of a revive may not have been flushed.
+  link_ = std::make_shared<MasterLink>(executor_, Backlog(), nullptr);
   changed_.NotifyAll();
   lease_.changed().NotifyAll();
 }
@@ -133,30 +164,29 @@ Task<std::optional<Transfers::Reconciled>> SharedVolume::Attempt(
   const Range bytes = request.bytes;
   const bool writes = request.kind == Request::Kind::kWrite;
   Transfers::Reconciled result;
-  std::optional<uint64_t> grant;
-  if (link->backlog().Concerns(*geometry_, bytes, writes)) {
-    uint64_t id = 0;
-    const MasterLink::Verdict verdict = co_await link->Ask(bytes, id);
-    if (verdict == proto::MasterReply::GRANTED) grant = id;
-    if (verdict == proto::MasterReply::BUSY || !may_start()) {
-      if (grant) link->Release(id, /*equal=*/false);
-      co_return std::nullopt;
-    }
+  proto::MasterReply leave;
+  leave.set_verdict(proto::MasterReply::CLEAR);
+  if (link->backlog().Concerns(*geometry_, bytes, writes))
+    leave = co_await link->Ask(bytes);
+  const bool granted = leave.verdict() == proto::MasterReply::GRANTED;
+  if (leave.verdict() == proto::MasterReply::BUSY || !may_start()) {
+    if (granted) link->Release(leave.id(), /*equal=*/false);
+    co_return std::nullopt;
   }
   const Transfers disks = transfers();
   if (request.kind == Request::Kind::kFlush) {
     result.faults = co_await disks.Flush();
   } else if (writes) {
     result.faults = co_await disks.Write(bytes.begin, request.parts);
-  } else if (grant) {
-    result = co_await disks.Reconcile(bytes.begin, request.parts[0],
-                                      link->backlog().CompareFor(bytes));
+  } else if (granted) {
+    result = co_await ReadAndWriteBack(disks, link->backlog(), leave, bytes,
+                                       request.parts[0]);
   } else {
     result.read =
         co_await disks.Read(bytes.begin, request.parts[0], /*spread=*/true);
   }
-  if (grant) {
-    link->Release(*grant, result.read.ok() && result.faults.empty(),
+  if (granted) {
+    link->Release(leave.id(), result.read.ok() && result.faults.empty(),
                   result.differing_bytes);
   }
   co_return result;

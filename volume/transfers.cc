@@ -119,6 +119,12 @@ Status ErrorOf(const Faults& faults) {
   return error;
 }
 
+Uuids UuidsOf(const Faults& faults) {
+  Uuids uuids;
+  for (const auto& [uuid, why] : faults) uuids.insert(uuid);
+  return uuids;
+}
+
 Task<Status> Transfers::Read(uint64_t offset_bytes, Buffer into,
                              bool spread) const {
   const std::vector<Piece> pieces =

@@ -10,6 +10,7 @@ namespace covey::volume {
 using Faults = std::map<std::string, Status>;
 // The first, or success. A reservation's refusal outranks the rest.
 Status ErrorOf(const Faults& faults);
+Uuids UuidsOf(const Faults& faults);
 
 // Each call requires its range to be in the volume, and keeps `geometry` alive.
 struct Transfers {

@@ -5,6 +5,7 @@
 
 #include "tests/cells/cells.h"
 #include "tests/cells/seeds.h"
+#include "tests/support/matchers.h"
 
 namespace covey::testing {
 namespace {
@@ -50,6 +51,23 @@ TEST_F(CellStoryTest, NodeDoesNotSayThatItHasLeftWhileItsWritesAreUnderWay) {
   cells.RunFor(15s);
   EXPECT_EQ(cells.daemon(1), nullptr);
   EXPECT_TRUE(cells.Settled());
+}
+
+Task<> WriteRegistryTwice(node::Home& home, Status& first, Status& second) {
+  const disk::Registry read = (co_await home.ReadRegistry()).value();
+  first = (co_await home.WriteRegistry(read)).status();
+  second = (co_await home.WriteRegistry(read)).status();
+}
+
+TEST_F(CellStoryTest, RegistryFromAnOlderGenerationIsNotWritten) {
+  Cells& cells = Begin({.voters = 1}, 1);
+  Cells::Daemon& daemon = *cells.daemon(0);
+  Status first = PosixError(EINPROGRESS, "");
+  Status second = first;
+  daemon.scope.Spawn(WriteRegistryTwice(daemon.site.home(), first, second));
+  cells.RunFor(1s);
+  EXPECT_OK(first);
+  EXPECT_THAT(second, FailsWith(ESTALE));
 }
 
 TEST_F(CellStoryTest, VoterThatDiedBeforeWritingItsSlotComesBackWithItsVote) {

@@ -184,7 +184,7 @@ TEST_F(AdminTest, RelocationKeepsToTheListOfServers) {
 
 TEST_F(AdminTest, SettingsLastWhetherOrNotTheClusterRuns) {
   EXPECT_EQ(Covey({"config", "get", disk_}),
-            "heartbeat_timeout=3s\nservers=\n");
+            "heartbeat_timeout=3s\nrevive_rate=256M\nservers=\n");
   Covey({"config", "set", disk_, "heartbeat_timeout", "4.5s"});
   const Path a = Mount("a");
   const Path b = Mount("b");
@@ -195,7 +195,9 @@ TEST_F(AdminTest, SettingsLastWhetherOrNotTheClusterRuns) {
   EXPECT_TRUE(Exits(0, other.Wait()));
   UnmountAll();
   EXPECT_EQ(Report({"config", "get", disk_}),
-            Json({{"heartbeat_timeout", "1min"}, {"servers", "a,b"}}));
+            Json({{"heartbeat_timeout", "1min"},
+                  {"revive_rate", "256M"},
+                  {"servers", "a,b"}}));
 
   EXPECT_TRUE(Refuses(2, {"config", "set", disk_, "heartbeat_timeout", "3"},
                       "not a time"));

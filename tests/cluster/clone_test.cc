@@ -4,6 +4,7 @@
 
 #include "tests/cluster/harness/volumes.h"
 #include "tests/cluster/harness/workload.h"
+#include "tests/support/iscsi_target.h"
 
 namespace covey::testing {
 namespace {
@@ -47,6 +48,8 @@ TEST_F(CloneTest, OneTakenInUseMountsBesideTheOriginalOnlyOnceItIsAdded) {
   EXPECT_THAT(Refusal(copy),
               AllOf(HasSubstr("copy.img is a copy of"), HasSubstr("disk.img")));
 
+  EXPECT_THAT(Execute({"covey", "disk", "remove", a, copy}).err,
+              HasSubstr("not a disk of"));
   for (int run = 0; run < 2; run++)
     MustExecute({"covey", "disk", "add", a, copy, "--name", "twin"});
   EXPECT_NE(TableId(copy), TableId(disk_));
@@ -80,6 +83,27 @@ TEST_F(CloneTest, ASecondPathKeepsItsIdentifiers) {
   EXPECT_TRUE(UnmountsClean());
 }
 
+TEST_F(CloneTest, SoDoesOneThatOnlyAWriteTellsFromACopy) {
+  FormatStripe();
+  const IscsiTarget target(
+      {.images = {Scratch("2.img"), Copy(Scratch("2.img"), "copy.img")}});
+  const Path a = Mount("a");
+  const std::string id = TableId(Scratch("2.img"));
+  EXPECT_THAT(Execute({"covey", "disk", "resignature", target.url()}).err,
+              HasSubstr("itself"));
+  for (const Argv& command : {Argv{"covey", "disk", "resignature"},
+                              {"covey", "mkfs"},
+                              {"covey", "disk", "add", a},
+                              {"covey", "grow", a}}) {
+    Argv forced = command;
+    forced.insert(forced.end(), {target.url(), "--force"});
+    EXPECT_TRUE(Exits(1, Execute(forced)));
+  }
+  EXPECT_THAT(Refusal(target.url(2)), HasSubstr("is a copy of"));
+  EXPECT_EQ(TableId(Scratch("2.img")), id);
+  EXPECT_TRUE(UnmountsClean());
+}
+
 TEST_F(CloneTest, ACopyIsNeverTakenForAMemberThatHasMoved) {
   FormatStripe();
   Mount("a");
@@ -90,6 +114,8 @@ TEST_F(CloneTest, ACopyIsNeverTakenForAMemberThatHasMoved) {
   EXPECT_THAT(
       Refusal(disk_, "disk=" + copy + ",disk=" + moved),
       AllOf(HasSubstr(copy), HasSubstr(moved), HasSubstr("nothing tells")));
+  EXPECT_THAT(Execute({"covey", "disk", "resignature", moved}).err,
+              HasSubstr("nothing shows"));
   EXPECT_THAT(Refusal(""), HasSubstr("does not exist"));
   Mount("b", "disk=" + moved);
   UnmountAll();

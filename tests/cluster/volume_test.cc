@@ -169,6 +169,30 @@ TEST_F(VolumeTest, ALegThatHasMissedWritesIsNotReadEvenIfItIsTheOneNamed) {
   EXPECT_TRUE(UnmountsClean());
 }
 
+TEST_F(VolumeTest, NorIsOneThatHasBeenPutBackFromAnOldCopy) {
+  Format(2, "mirror(1,2)");
+  WritePattern(Mount("a") / "file", 1, 8 * kMiB);
+  UnmountAll();
+  MustExecute({"cp", "--sparse=always", Disk(1), Disk(3)});
+  WritePattern(Mount("a") / "file", 2, 8 * kMiB);
+  UnmountAll();
+  rename(Disk(3), Disk(1));
+  EXPECT_TRUE(HasPattern(Mount("a") / "file", 2, 8 * kMiB));
+  AwaitVolume(Scratch("a"), "ok");
+  EXPECT_TRUE(LegsAreEqual(Scratch("a")));
+}
+
+TEST_F(VolumeTest, ADiskThatLeavesKeepsAPartitionThatIsNotCoveys) {
+  Format(1, "1");
+  resize_file(Disk(1), 2 * kDiskBytes);
+  MustExecute({"sgdisk", "-e", "-n2:0:0", Disk(1)});
+  const std::string table = MustExecute({"sfdisk", "-d", Disk(1)});
+  const Path a = Mount("a");
+  EXPECT_TRUE(Exits(1, Execute({"covey", "grow", a})));
+  MustExecute({"covey", "disk", "replace", a, Disk(1), NewDisk(2)});
+  EXPECT_EQ(MustExecute({"sfdisk", "-d", Disk(1)}), table);
+}
+
 TEST_F(VolumeTest, LegsThatWereEachUsedAloneAreNotMerged) {
   Format(2, "mirror(1,2)");
   WriteAlone(1, /*seed=*/1);

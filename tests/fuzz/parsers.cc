@@ -10,6 +10,8 @@
 #include "proto/store.pb.h"
 #include "tests/fuzz/targets.h"
 #include "tests/support/text_proto.h"
+#include "volume/geometry.h"
+#include "volume/shape.h"
 
 namespace covey::fuzz {
 namespace {
@@ -51,11 +53,25 @@ void FuzzLabel(const std::string& input) {
   }
 }
 
+void MapEnds(const disk::Registry& registry, uint32_t volume_id) {
+  const auto geometry = volume::Geometry::Make(registry, volume_id, {});
+  if (!geometry.ok()) return;
+  for (const uint64_t at :
+       {uint64_t{0}, (*geometry)->size_bytes() - kBlockBytes}) {
+    for (const auto& piece : (*geometry)->Map({at, at + kBlockBytes})) {
+      COVEY_CHECK(
+          !std::ranges::all_of(piece.copies, &volume::Geometry::Copy::stale));
+    }
+  }
+}
+
 void FuzzRegistry(const std::string& input) {
   for (const auto& bytes : {input, Sealed<disk::Registry>("COVEYREG", input)}) {
     if (const auto registry = disk::ParseRegistry(bytes); registry.ok()) {
       COVEY_CHECK(
           disk::ParseRegistry(disk::EncodeRegistry(*registry).view()).ok());
+      for (const auto& listed : registry->volumes())
+        MapEnds(*registry, listed.id());
     }
   }
 }
@@ -125,7 +141,8 @@ void FuzzStore(const std::string& input) {
 
 void FuzzOptions(const std::string& input) {
   for (const Status& status :
-       {node::ParseOptions(input).status(), ParseSize(input).status()}) {
+       {node::ParseOptions(input).status(), ParseSize(input).status(),
+        volume::ParseShape(input, std::vector<std::string>(3)).status()}) {
     COVEY_CHECK(status.ok() || !status.message().empty());
   }
 }
@@ -151,11 +168,22 @@ std::vector<Target> ParserTargets() {
         std::string(disk::EncodeLabel(label).view())}},
       {"registry", FuzzRegistry, {Seed<disk::Registry>(R"pb(
          generation: 1
-         disks { uuid: "d" }
-         slices { id: 1 disk_uuid: "d" length_bytes: 4096 }
+         disks { uuid: "d" data_bytes: 4194304 }
+         slices { id: 1 disk_uuid: "d" length_bytes: 1048576 }
+         slices {
+           id: 2
+           disk_uuid: "d"
+           offset_bytes: 1048576
+           length_bytes: 1048576
+         }
          volumes {
            id: 1
-           layout { slice_id: 1 }
+           layout {
+             kind: STRIPE
+             unit_bytes: 4096
+             parts { slice_id: 1 }
+             parts { slice_id: 2 }
+           }
          }
          filesystems { id: 1 name: "f" volume_id: 1 }
          quorum { devices { disks { uuid: "d" } } }
@@ -182,7 +210,9 @@ std::vector<Target> ParserTargets() {
             runs: [ 20, 5, 30, 5 ]
             growing: true
           })pb")}},
-      {"options", FuzzOptions, {"node=a,cache=64M,ro,noatime", "1.5G", "16T"}},
+      {"options",
+       FuzzOptions,
+       {"node=a,cache=64M,ro,noatime", "1.5G", "16T", "mirror(1,stripe(2,3))"}},
   };
 }
 
