@@ -10,7 +10,14 @@ namespace {
 
 // No more are in flight than this, so neither of the rings can overflow.
 constexpr unsigned kRingEntries = 256;
+constexpr size_t kLargestInlineWriteBytes = kMiB;
 constexpr Duration kRetryDelay = 1ms;
+
+size_t BytesIn(const std::vector<iovec>& vectors) {
+  size_t bytes = 0;
+  for (const iovec& vector : vectors) bytes += vector.iov_len;
+  return bytes;
+}
 
 // All that is submitted in one turn of the loop takes one system call.
 // Completions take none beyond the loop's own poll.
@@ -83,6 +90,11 @@ class UringEngine final : public IoEngine {
       case Transfer::Kind::kWrite:
         io_uring_prep_writev(entry, fd_, vectors.data(), vectors.size(),
                              transfer.offset_bytes);
+        // The kernel would first try it without blocking, and give up where the
+        // device needs it split, but only after a control group has charged for
+        // it.
+        if (BytesIn(vectors) > kLargestInlineWriteBytes)
+          entry->flags |= IOSQE_ASYNC;
         break;
       case Transfer::Kind::kFlush:
         io_uring_prep_fsync(entry, fd_, IORING_FSYNC_DATASYNC);

@@ -10,18 +10,24 @@ namespace {
 constexpr size_t kBatchOperations = 256;
 constexpr uint64_t kMaxUnapplied = 2048;
 constexpr uint64_t kMaxUndurable = 16384;
+// Each extent of a stream would cost a flush, which holds up the stream.
+constexpr uint64_t kStreamExtentBlocks = BlocksFor(4 * kMiB);
+constexpr Duration kStreamSendDelay = 1s;
 
 }  // namespace
 
 uint64_t OperationLog::Append(proto::Operation operation, bool after_data) {
   operation.set_number(++last_);
+  const bool streams = after_data && operation.remap().map().length_blocks() >=
+                                         kStreamExtentBlocks;
   Pending& pending = unsent_.emplace_back();
   *pending.message.mutable_operation() = std::move(operation);
   pending.after_data = after_data;
   if (last_ - to_send_ >= kBatchOperations) {
     SendThrough(last_);
   } else if (!timer_.pending()) {
-    timer_.Start(kSendDelay, [this] { SendThrough(last_); });
+    timer_.Start(streams ? kStreamSendDelay : kSendDelay,
+                 [this] { SendThrough(last_); });
   }
   return last_;
 }

@@ -8,6 +8,8 @@ namespace {
 
 // What a record costs in the store beside its own bytes.
 constexpr uint64_t kRecordOverheadBytes = 200;
+// A stream stalls for each grant, whose commit queues behind its data.
+constexpr uint64_t kGrantGrowth = 8;
 constexpr int kRunsToConsider = 32;
 constexpr int kRunsPerOperation = 4096;
 
@@ -42,7 +44,7 @@ Task<Status> Space::Reserve(uint64_t blocks) {
         granted_.Add(model::FromProto(run).value_or(Range()));
       }
       next_grant_blocks_ =
-          std::min(2 * next_grant_blocks_, kLargestGrantBlocks);
+          std::min(kGrantGrowth * next_grant_blocks_, kLargestGrantBlocks);
     }
   }
   reserved_ += blocks;

@@ -41,7 +41,7 @@ StatusOr<std::string> Adopt(Remote& remote, const Registry& registry,
                        loop, request.paths, remote.paths().initiator)));
   ASSIGN_OR_RETURN(const Registry::Filesystem original,
                    clone.Choose(request.filesystem));
-  const std::string name =
+  std::string name =
       request.name.empty() ? original.name() + "-clone" : request.name;
   RETURN_IF_ERROR(offline::CheckName(name));
   if (Has(registry.filesystems(), name, &Registry::Filesystem::name)) {

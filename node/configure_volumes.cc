@@ -217,7 +217,7 @@ Status Retire(Registry& registry, const std::string& uuid, Disks targets) {
   for (const Registry::Disk& other : registry.disks()) {
     if (removal && other.uuid() != uuid) targets.push_back(other.uuid());
   }
-  const Status status = volume::Evacuate(registry, uuid, targets);
+  Status status = volume::Evacuate(registry, uuid, targets);
   if (ErrnoOf(status) != ENOSPC) return status;
   return Refusal(
       ENOSPC, "cannot move what %s holds: %s; %s", path, status.message(),

@@ -32,9 +32,15 @@ Task<> Incarnation::JudgeDisks() {
           volume::FindUuid(view().registry().disks(), entry.first);
       return listed == nullptr || listed->state() == Registry::Disk::FAILED;
     });
-    health().Accuse(promised_);
-    if (!health().accused().empty()) {
-      co_await Try(health().accused());
+    // Promises are not accusations: whoever waits for a verdict must get one
+    // between two trials, as the disk may be back.
+    Faults faults = promised_;
+    std::erase_if(faults, [&](const auto& entry) {
+      return health().dropped().contains(entry.first);
+    });
+    faults.insert(health().accused().begin(), health().accused().end());
+    if (!faults.empty()) {
+      co_await Try(std::move(faults));
     } else if (health().unrecorded().empty()) {
       co_await health().changed().Wait();
     } else {

@@ -84,7 +84,8 @@ Task<Status> ConfirmOnDisk(EventLoop& loop, RealSite& site, std::string node,
   std::optional<Task<Status>> work(fence::ConfirmDown(
       loop.runtime(), site, node, cms::TimeoutOf(site.registry()), remove));
   for (const offline::OpenedDisk* opened : site.OpenDisks()) {
-    work.emplace(offline::WithKey(loop, *opened->disk, *std::move(work)));
+    Task<Status> inner = std::move(*work);
+    work.emplace(offline::WithKey(loop, *opened->disk, std::move(inner)));
   }
   co_return co_await *work;
 }

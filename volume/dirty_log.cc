@@ -5,7 +5,9 @@ namespace {
 
 constexpr uint64_t kRegionsPerVolume = 256;
 constexpr uint64_t kLargestRegionBytes = 64 * kMiB;
-constexpr uint64_t kMostAhead = 16;
+constexpr uint64_t kMostBehind = 16;
+constexpr uint64_t kAheadForEachBehind = 6;
+constexpr uint64_t kMostBytesAhead = 1024 * kMiB;
 // For all volumes together. A slot has room for that many of the longest.
 constexpr size_t kMostRuns = 200;
 constexpr int kQuietToForget = 2;
@@ -134,16 +136,18 @@ bool DirtyLog::Add(Marks& marks, Range regions) {
   return any;
 }
 
-// A stream gets as many regions in front of it as it has behind it, so that it
-// does not have to wait for them.
+// A stream gets regions in front of it for those that it has behind it, so that
+// it does not have to wait for them, and the disks are seldom flushed.
 void DirtyLog::MarkAhead(Marks& marks, uint64_t last, uint64_t volume_bytes) {
   uint64_t behind = 0;
-  while (behind < kMostAhead && marks.regions.contains(last - behind - 1))
+  while (behind < kMostBehind && marks.regions.contains(last - behind - 1))
     behind++;
-  if (behind == 0 || marks.regions.contains(last + 1 + (behind / 2))) return;
+  const uint64_t ahead = std::min(kAheadForEachBehind * behind,
+                                  kMostBytesAhead / marks.region_bytes);
+  if (ahead == 0 || marks.regions.contains(last + 1 + (ahead / 4))) return;
   const uint64_t end =
       RoundUp(volume_bytes, marks.region_bytes) / marks.region_bytes;
-  if (!Add(marks, {last + 1, std::min(last + 2 + behind, end)})) return;
+  if (!Add(marks, {last + 1, std::min(last + 1 + ahead, end)})) return;
   Post();
   (void)Start(scope_, Commit(started_ + 1));
 }

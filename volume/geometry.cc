@@ -11,7 +11,7 @@ StatusOr<std::shared_ptr<const Geometry>> Geometry::Make(
   if (!IsWhole(registry, layout)) {
     return PosixError(EUCLEAN, "a part of the volume has no current copy");
   }
-  const auto geometry = std::make_shared<Geometry>();
+  auto geometry = std::make_shared<Geometry>();
   geometry->root_ = geometry->Compile(registry, layout, devices);
   geometry->stripe_bytes_ = StripeBytesOf(layout);
   geometry->mirrored_ = HasMirror(layout);

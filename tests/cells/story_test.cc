@@ -70,6 +70,15 @@ TEST_F(CellStoryTest, RegistryFromAnOlderGenerationIsNotWritten) {
   EXPECT_THAT(second, FailsWith(ESTALE));
 }
 
+TEST_F(CellStoryTest, DiskThatFailedWithTheOtherVoterEndsTheWaitByReturning) {
+  Cells& cells = Begin({.voters = 2, .nodes_per_host = 2, .disk = DiskKind::kPlain, .volume = "mirror(1,2)", .disks = 2}, 2);
+  cells.FailDisk("home", 800ms);
+  cells.Kill(1);
+  cells.RunFor(1s);
+  cells.Start(1);
+  EXPECT_TRUE(cells.Settle());
+}
+
 TEST_F(CellStoryTest, VoterThatDiedBeforeWritingItsSlotComesBackWithItsVote) {
   Cells& cells = Begin({.voters = 2, .devices = Devices::kNone}, 1);
   cells.Start(1);
