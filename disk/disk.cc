@@ -5,10 +5,13 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <filesystem>
 
+#include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
+#include "absl/strings/strip.h"
 #include "base/log.h"
 #include "disk/device_stack.h"
 #include "disk/file_lock.h"
@@ -188,6 +191,16 @@ bool IsWholeDevice(const DiskInfo& info) {
          !info.is_partition;
 }
 
+// As vda1 does of vda, and loop1p1 of loop1; vdaa1 and loop11 do not.
+bool NamesPartitionOf(absl::string_view name, absl::string_view disk) {
+  if (disk.empty() || !absl::ConsumePrefix(&name, disk)) return false;
+  const bool set_apart = absl::ConsumePrefix(&name, "-part") ||
+                         !absl::ascii_isdigit(disk.back()) ||
+                         absl::ConsumePrefix(&name, "p");
+  return set_apart && !name.empty() &&
+         std::ranges::all_of(name, absl::ascii_isdigit);
+}
+
 KernelDevice DeviceOf(int fd, const DiskInfo& info, bool read_only) {
   return {.name = Printable(info.path),
           .device_id = info.device_id,
@@ -271,14 +284,14 @@ std::optional<bool> IsSameDisk(const DiskInfo& a, const DiskInfo& b) {
     // A network filesystem may show one file as two.
     if (!error && (same || (a.is_local_image && b.is_local_image))) return same;
   }
-  // A partition's name starts with that of its disk.
+
   const std::string first = std::filesystem::weakly_canonical(a.path, error);
   const std::string second = std::filesystem::weakly_canonical(b.path, error);
-  if (a.path == b.path ||
-      (!error &&
-       (first == second ||
-        (a.is_partition && !b.is_partition && first.starts_with(second)) ||
-        (b.is_partition && !a.is_partition && second.starts_with(first))))) {
+  if (a.path == b.path || (!error && (first == second ||
+                                      (a.is_partition && !b.is_partition &&
+                                       NamesPartitionOf(first, second)) ||
+                                      (b.is_partition && !a.is_partition &&
+                                       NamesPartitionOf(second, first))))) {
     return true;
   }
   return std::nullopt;

@@ -179,6 +179,18 @@ TEST(DeviceIdTest, MultipathDeviceHasTheIdentifierOfItsPaths) {
   fs::remove_all(root);
 }
 
+TEST(DeviceIdTest, WithoutIdentifiersAPartitionGoesByTheNameOfItsDisk) {
+  const auto same = [](const std::string& partition, const std::string& disk) {
+    return IsSameDisk({.path = "/none/" + partition, .is_partition = true},
+                      {.path = "/none/" + disk});
+  };
+  EXPECT_EQ(same("vda1", "vda"), true);
+  EXPECT_EQ(same("nvme0n1p12", "nvme0n1"), true);
+  EXPECT_EQ(same("vdaa1", "vda"), std::nullopt);
+  EXPECT_EQ(same("vdap1", "vda"), std::nullopt);
+  EXPECT_EQ(same("nvme0n11p1", "nvme0n1"), std::nullopt);
+}
+
 TEST(DeviceIdTest, OnlyIdentifiersOfOneKindTellDevicesApart) {
   EXPECT_TRUE(AreDifferentDevices("wwid:a", "wwid:b"));
   EXPECT_FALSE(AreDifferentDevices("wwid:a", "wwid:a"));

@@ -34,7 +34,10 @@ std::vector<std::string> Candidates(const DiskPaths& paths,
   for (std::string& device : BlockDevices()) all.push_back(std::move(device));
   std::erase_if(all, [&](const std::string& path) {
     return std::ranges::any_of(paths.copies, [&](const std::string& copy) {
-      return disk::IsSameDisk({.path = path}, {.path = copy}).value_or(false);
+      // The host lists the partitions of a copy too.
+      return disk::IsSameDisk({.path = path, .is_partition = true},
+                              {.path = copy})
+          .value_or(false);
     });
   });
   return all;
@@ -58,6 +61,8 @@ Task<Status> WriteAndLook(EventLoop& loop, offline::OpenedDisk& a,
   const Buffer there = Buffer::Uninitialized(kBlockBytes);
   const Buffer here = Buffer::Uninitialized(kBlockBytes);
   CO_RETURN_IF_ERROR(co_await a.area->Write(at, {nonce}));
+  CO_RETURN_IF_ERROR(
+      co_await a.area->Flush());  // A path may have its own cache.
   CO_RETURN_IF_ERROR(co_await b.area->Read(at, there));
   CO_RETURN_IF_ERROR(co_await a.area->Read(at, here));
   // Another command may have been making the same test.

@@ -143,7 +143,7 @@ Task<Status> Incarnation::FindDisks(bool to_form) {
     co_return PosixError(EAGAIN, "the cluster's disks have changed");
   }
   if (!to_form) co_return OkStatus();
-  const StatusOr<bool> forks = CheckColdStart(found, lineage_.cold_start);
+  StatusOr<bool> forks = CheckColdStart(found, lineage_.cold_start);
   forks_ = forks.value_or(false);
   if (forks.ok()) {
     CO_ASSIGN_OR_RETURN(volume::Faults lost, co_await home().FindLaggards());
@@ -151,8 +151,23 @@ Task<Status> Incarnation::FindDisks(bool to_form) {
     if (admitted_) co_return PosixError(EAGAIN, "it has been admitted");
     // If no one leg has it all, they were cut off at different moments by one
     // crash.
-    if (volume::CanLose(found.registry, volume::UuidsOf(lost)))
+    const volume::Uuids uuids_lost = volume::UuidsOf(lost);
+    const auto survives = [&](const disk::Registry::Volume& listed) {
+      return volume::IsWhole(found.registry, listed.layout(), uuids_lost);
+    };
+    if (volume::CanLose(found.registry, uuids_lost)) {
       health().Presume(lost);
+    } else if (lost.size() > found.missing.size() &&
+               std::ranges::all_of(found.registry.volumes(), survives)) {
+      if (lineage_.cold_start == ColdStart::kDegraded) {
+        health().Presume(lost);
+        forks_ = true;
+      } else {
+        forks = PosixError(EINVAL, "too few disks are up to date (" +
+                                       MessageOf(volume::ErrorOf(lost)) +
+                                       "); go on with those by -o degraded");
+      }
+    }
   }
   // A node that has mounts waits for its disks to come back.
   co_return lineage_.cold_start == ColdStart::kLater && !forks.ok()

@@ -71,7 +71,12 @@ TEST_F(CellStoryTest, RegistryFromAnOlderGenerationIsNotWritten) {
 }
 
 TEST_F(CellStoryTest, DiskThatFailedWithTheOtherVoterEndsTheWaitByReturning) {
-  Cells& cells = Begin({.voters = 2, .nodes_per_host = 2, .disk = DiskKind::kPlain, .volume = "mirror(1,2)", .disks = 2}, 2);
+  Cells& cells = Begin({.voters = 2,
+                        .nodes_per_host = 2,
+                        .disk = DiskKind::kPlain,
+                        .volume = "mirror(1,2)",
+                        .disks = 2},
+                       2);
   cells.FailDisk("home", 800ms);
   cells.Kill(1);
   cells.RunFor(1s);

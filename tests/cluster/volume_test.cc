@@ -182,6 +182,22 @@ TEST_F(VolumeTest, NorIsOneThatHasBeenPutBackFromAnOldCopy) {
   EXPECT_TRUE(LegsAreEqual(Scratch("a")));
 }
 
+TEST_F(VolumeTest, NorAreTwoOfThree) {
+  Format(3, "mirror(1,2,3)");
+  WritePattern(Mount("a") / "file", 1, 8 * kMiB);
+  UnmountAll();
+  for (const int number : {1, 2})
+    MustExecute({"cp", "--sparse=always", Disk(number), Disk(number + 3)});
+  WritePattern(Mount("a") / "file", 2, 8 * kMiB);
+  UnmountAll();
+  for (const int number : {1, 2}) rename(Disk(number + 3), Disk(number));
+  EXPECT_THAT(Refusal(),
+              AllOf(HasSubstr("has missed writes"), HasSubstr("-o degraded")));
+  EXPECT_TRUE(HasPattern(Mount("a", "degraded") / "file", 2, 8 * kMiB));
+  AwaitVolume(Scratch("a"), "ok");
+  EXPECT_TRUE(LegsAreEqual(Scratch("a")));
+}
+
 TEST_F(VolumeTest, ADiskThatLeavesKeepsAPartitionThatIsNotCoveys) {
   Format(1, "1");
   resize_file(Disk(1), 2 * kDiskBytes);
