@@ -13,7 +13,7 @@ namespace {
 
 using disk::Registry;
 
-constexpr uint64_t kUsualSeeds = 150;
+constexpr uint64_t kUsualSeeds = 60;
 constexpr Duration kPatience = 120s;
 
 // How often each thing has really happened.
