@@ -24,6 +24,10 @@ function(covey_test name)
     set(arg_TIMEOUT 300)
   endif()
   set_tests_properties(${name} PROPERTIES LABELS ${arg_LABEL} TIMEOUT ${arg_TIMEOUT})
+  if(arg_LABEL STREQUAL sim)
+    # They start early, so that none runs alone at the end under the sanitizers.
+    set_tests_properties(${name} PROPERTIES COST 500)
+  endif()
 endfunction()
 
 # covey_folder(NAME [PUBLIC ...] [PRIVATE ...] [TEST_LINKS ...])
