@@ -4,6 +4,7 @@
 #include "base/has.h"
 #include "base/refusal.h"
 #include "base/units.h"
+#include "volume/repositories.h"
 
 namespace covey::volume {
 namespace {
@@ -178,15 +179,28 @@ Status AddFilesystem(Registry& registry, const std::string& name,
                       : disk.uuid() ==
                             SlicesOf(registry, layout)[0].disk_uuid());
   }
-  Registry::Volume& volume = *registry.add_volumes();
-  volume.set_id(NextId(registry.volumes()));
-  volume.set_mastered(HasMirror(layout));
-  *volume.mutable_layout() = layout;
+  const Registry::Volume& volume = AddVolume(registry, layout);
   Registry::Filesystem& filesystem = *registry.add_filesystems();
   filesystem.set_id(NextId(registry.filesystems()));
   filesystem.set_name(name);
   filesystem.set_volume_id(volume.id());
   return OkStatus();
+}
+
+Registry::Volume& AddVolume(Registry& registry, const Layout& layout) {
+  Registry::Volume& volume = *registry.add_volumes();
+  volume.set_id(
+      std::max(NextId(registry.volumes()), registry.last_repository_id() + 1));
+  volume.set_mastered(HasMirror(layout));
+  *volume.mutable_layout() = layout;
+  return volume;
+}
+
+void RemoveVolume(Registry& registry, uint32_t volume_id) {
+  EraseIf(*registry.mutable_volumes(), [&](const Registry::Volume& volume) {
+    return volume.id() == volume_id;
+  });
+  Tidy(registry);
 }
 
 Status Grow(Registry& registry, uint32_t volume_id, const Shape& shape) {
@@ -197,6 +211,11 @@ Status Grow(Registry& registry, uint32_t volume_id, const Shape& shape) {
                       "enlarge those of every leg and column");
   }
   ASSIGN_OR_RETURN(Layout more, Place(registry, shape, room));
+  Extend(registry, volume_id, std::move(more));
+  return OkStatus();
+}
+
+void Extend(Registry& registry, uint32_t volume_id, Layout more) {
   Registry::Volume& volume = VolumeIn(registry, volume_id);
   volume.add_earlier_bytes(LengthOf(registry, volume.layout()));
   if (HasMirror(more)) {
@@ -206,7 +225,6 @@ Status Grow(Registry& registry, uint32_t volume_id, const Shape& shape) {
   }
   Join(*volume.mutable_layout(), Layout::CONCAT, std::move(more));
   Tidy(registry);
-  return OkStatus();
 }
 
 Status Attach(Registry& registry, uint32_t volume_id, const Shape& leg) {
@@ -224,7 +242,10 @@ Status Attach(Registry& registry, uint32_t volume_id, const Shape& leg) {
   MakeStale(registry, volume, added);
   Join(*volume.mutable_layout(), Layout::MIRROR, std::move(added));
   Tidy(registry);
-  return OkStatus();
+  const uint32_t repository = RepositoryOf(registry, volume_id);
+  if (repository == 0) return OkStatus();
+  return Annotate(Attach(registry, repository, leg),
+                  "its snapshots would not be mirrored, so delete them first");
 }
 
 Status Detach(Registry& registry, uint32_t volume_id, const std::string& uuid) {
@@ -239,6 +260,11 @@ Status Detach(Registry& registry, uint32_t volume_id, const std::string& uuid) {
                    "%s has the only current copy of a part of the volume; see "
                    "covey volume show",
                    PathOf(registry, uuid));
+  }
+  // A repository that has only that disk for some part keeps it.
+  if (const uint32_t repository = RepositoryOf(registry, volume_id)) {
+    Prune(registry, VolumeIn(registry, repository),
+          [&](const auto& slice) { return slice.disk_uuid() == uuid; });
   }
   // It may have been what another was being moved to.
   for (Disk& disk : *registry.mutable_disks()) {

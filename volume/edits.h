@@ -18,9 +18,14 @@ void AddDisk(Registry& registry, const disk::Label& label,
 Status AddFilesystem(Registry& registry, const std::string& name,
                      const Layout& layout);
 
+// Requires: `layout` has been placed.
+Registry::Volume& AddVolume(Registry& registry, const Layout& layout);
+void RemoveVolume(Registry& registry, uint32_t volume_id);
+void Extend(Registry& registry, uint32_t volume_id, Layout more);
+
 // Appends all the room that `shape` has. Fails with ENOSPC if that is none.
 Status Grow(Registry& registry, uint32_t volume_id, const Shape& shape);
-// Adds a stale leg.
+// Adds a stale leg. This and Detach do the same to the volume's repository.
 Status Attach(Registry& registry, uint32_t volume_id, const Shape& leg);
 // Drops the innermost legs that have that disk.
 Status Detach(Registry& registry, uint32_t volume_id, const std::string& uuid);

@@ -152,6 +152,12 @@ bool IsWhole(const Registry& registry, const Layout& layout,
              : std::ranges::all_of(layout.parts(), whole);
 }
 
+bool AllAreWhole(const Registry& registry, const Uuids& lost) {
+  return std::ranges::all_of(registry.volumes(), [&](const auto& volume) {
+    return IsWhole(registry, volume.layout(), lost);
+  });
+}
+
 bool NeedsRevive(const Registry& registry, const Layout& layout) {
   return std::ranges::any_of(
       SlicesOf(registry, layout), [&](const auto& slice) {
@@ -178,20 +184,15 @@ Uuids HomeDisks(const Registry& registry) {
 }
 
 bool CanLose(const Registry& registry, const Uuids& lost) {
-  const auto whole_without = [&](const Uuids& disks) {
-    return std::ranges::all_of(registry.volumes(), [&](const auto& volume) {
-      return IsWhole(registry, volume.layout(), disks);
-    });
-  };
   const Uuids homes = HomeDisks(registry);
   const auto left = std::ranges::count_if(
       homes, [&](const auto& uuid) { return !lost.contains(uuid); });
-  if (left == 0 || !whole_without(lost)) return false;
+  if (left == 0 || !AllAreWhole(registry, lost)) return false;
   if (left > 1 || homes.size() <= 2) return true;
   return std::ranges::count_if(homes, [&](const std::string& uuid) {
            Uuids others = homes;
            others.erase(uuid);
-           return whole_without(others);
+           return AllAreWhole(registry, others);
          }) == 1;
 }
 

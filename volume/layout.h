@@ -55,6 +55,8 @@ uint64_t StripeBytesOf(const Layout& layout);
 // Whether all of it can be read with no stale slice, and none of `lost`.
 bool IsWhole(const Registry& registry, const Layout& layout,
              const Uuids& lost = {});
+// The same of every volume.
+bool AllAreWhole(const Registry& registry, const Uuids& lost = {});
 // Whether it has a stale slice on a disk that can be written.
 bool NeedsRevive(const Registry& registry, const Layout& layout);
 

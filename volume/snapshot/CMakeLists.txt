@@ -1,0 +1,1 @@
+covey_folder(snapshot PUBLIC covey_model covey_rpc covey_snapshot_proto covey_volume)
