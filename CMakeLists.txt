@@ -18,7 +18,7 @@ foreach(folder
     model disk rpc tokens cms
     corpse fence gate
     kore
-    volume
+    volume volume/snapshot
     mds/store
     mds mdc
     fuse offline

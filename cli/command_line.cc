@@ -24,6 +24,7 @@ constexpr char kOptionsHelp[] = R"(Options for -o, separated by commas:
   initiator=IQN           the name to log in to iSCSI targets with
   version=TAG:LOWEST:HIGHEST   declare a version tag, to rehearse an upgrade
   fs=NAME                 the filesystem
+  snapshot=NAME           one of its snapshots
   cache=SIZE              the daemon's memory for this mount (default: 256M)
   ro, noatime, nosuid, nodev, noexec, sync, _netdev, ...   as for mount(8))";
 
@@ -98,6 +99,39 @@ class CommandLine {
     AddDisks(grow, "With none, it takes what its own disks have grown by");
     AddLayout(grow);
     AddFilesystem(grow);
+    DefineSnapshot(AddGroup(
+        "snapshot", "Keep a filesystem as it is now, and go back to that"));
+  }
+
+  void DefineSnapshot(CLI::App& group) {
+    CLI::App& create =
+        Add(group, "create", "Take a snapshot, while programs go on",
+            CreateSnapshot);
+    create.add_flag("--writable", arguments_.writable,
+                    "Let its mounts change it");
+    create
+        .add_option("--region", arguments_.region,
+                    "How much is copied at a time")
+        ->capture_default_str();
+    CLI::App& remove =
+        Add(group, "delete", "Delete a snapshot", DeleteSnapshot);
+    remove.add_flag("--all", arguments_.all,
+                    "Every one, even if their repository is lost");
+    CLI::App& restore =
+        Add(group, "restore", "Take an unmounted filesystem back to a snapshot",
+            RestoreSnapshot);
+    CLI::App& list =
+        Add(group, "list", "List the snapshots, and the space that they take",
+            ListSnapshots);
+    for (CLI::App* app : {&create, &remove, &restore}) {
+      app->add_option("NAME", arguments_.snapshot)->required(app != &remove);
+    }
+    remove.add_flag("--force", arguments_.force, "Needed with --all");
+    restore.add_flag("--force", arguments_.force,
+                     "Destroy what has changed since");
+    for (CLI::App* app : {&create, &list}) AddJson(*app);
+    for (CLI::App* app : {&create, &remove, &restore, &list})
+      AddFilesystem(*app);
   }
 
   void DefineDisk(CLI::App& group) {
@@ -362,6 +396,8 @@ class CommandLine {
     });
     AddOtherDisks(app);
     app.add_flag("--repair", arguments_.repair, "Mend what it finds");
+    app.add_option("--snapshot", arguments_.snapshot,
+                   "Check that snapshot of it");
     AddFilesystem(app);
     AddJson(app);
   }

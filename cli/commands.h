@@ -25,6 +25,8 @@ struct Arguments {
   std::string stripe_unit = "256k";
   std::string clone_name;
   std::string old_disk;
+  std::string snapshot;
+  std::string region = "64k";
   std::vector<std::string> disks;
   std::vector<std::string> other_disks;  // Where else to look.
   std::string key;
@@ -39,6 +41,8 @@ struct Arguments {
   std::vector<std::string> devices;
   std::vector<std::string> mechanisms;
   std::vector<std::string> settings;
+  bool writable = false;
+  bool all = false;
   bool replace = false;
   bool scsi2 = false;
   bool check = false;
@@ -104,5 +108,10 @@ int DetachLeg(const Arguments& arguments);
 // Replaces it, or with no new disk removes it.
 int RetireDisk(const Arguments& arguments);
 int Scrub(const Arguments& arguments);
+
+int CreateSnapshot(const Arguments& arguments);
+int DeleteSnapshot(const Arguments& arguments);
+int RestoreSnapshot(const Arguments& arguments);
+int ListSnapshots(const Arguments& arguments);
 
 }  // namespace covey::cli

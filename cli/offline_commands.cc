@@ -5,9 +5,10 @@
 #include "cli/report.h"
 #include "node/configure.h"
 #include "node/configure_volumes.h"
+#include "node/idle_filesystem.h"
 #include "offline/with_store.h"
 #include "rpc/authority.h"
-#include "volume/edits.h"
+#include "volume/repositories.h"
 
 namespace covey::cli {
 namespace {
@@ -91,37 +92,39 @@ Task<StatusOr<offline::FsckReport>> Check(EventLoop& loop,
       const auto filesystem,
       volume::FindFilesystem(site->registry(),
                              implied ? named[0].name() : arguments.filesystem));
-  CO_ASSIGN_OR_RETURN(const auto volume,
-                      co_await site->OpenVolume(filesystem.volume_id()));
+  if (arguments.snapshot.empty()) {
+    CO_RETURN_IF_ERROR(Annotate(volume::CheckNotRestoring(filesystem),
+                                "the filesystem cannot be checked"));
+  }
   std::vector<std::string> damage;
   for (offline::OpenedDisk* disk : site->OpenDisks()) {
     CO_RETURN_IF_ERROR(
         co_await CheckDisk(loop.runtime(), *site, *disk, repair, damage));
   }
 
-  // A repair that is cut short leaves no dirty regions, so all legs are due for
-  // a comparison while it lasts.
-  disk::Registry registry = site->registry();
-  const auto listed = [&] {
-    return volume::FindId(*registry.mutable_volumes(), filesystem.volume_id());
-  };
-  const disk::Registry::Volume before = *listed();
-  const bool guarded = repair && volume::HasMirror(before.layout());
-  if (guarded) {
-    volume::StartCheck(*listed(), disk::Registry::Volume::MEND);
-    CO_ASSIGN_OR_RETURN(registry,
-                        co_await site->home().WriteRegistry(registry));
+  CO_ASSIGN_OR_RETURN(const auto idle,
+                      co_await node::IdleFilesystem::Open(
+                          loop, *site, filesystem.id(), repair));
+  std::unique_ptr<volume::Volume> snapshot;
+  if (!arguments.snapshot.empty()) {
+    CO_ASSIGN_OR_RETURN(snapshot,
+                        co_await idle->OpenSnapshot(arguments.snapshot));
+  } else if (const Status log = co_await idle->CheckLog();
+             ErrnoOf(log) == EUCLEAN) {
+    damage.push_back(MessageOf(log) +
+                     "; a repair or a mount gives the snapshots up");
+    if (repair) CO_RETURN_IF_ERROR((co_await idle->List()).status());
+  } else {
+    CO_RETURN_IF_ERROR(log);
   }
+  const auto earlier =
+      volume::FindId(site->registry().volumes(), filesystem.volume_id())
+          ->earlier_bytes();
   CO_ASSIGN_OR_RETURN(
       offline::FsckReport report,
-      co_await offline::CheckVolume(
-          loop, *volume, repair,
-          {before.earlier_bytes().begin(), before.earlier_bytes().end()}));
-  if (guarded) {
-    *listed() = before;
-    CO_RETURN_IF_ERROR(
-        (co_await site->home().WriteRegistry(registry)).status());
-  }
+      co_await offline::CheckVolume(loop, snapshot ? *snapshot : idle->volume(),
+                                    repair, {earlier.begin(), earlier.end()}));
+  CO_RETURN_IF_ERROR(co_await idle->Close());
   if (report.problems.empty()) report.mended = repair && !damage.empty();
   for (std::string& line : damage) {
     report.problems.push_back({"damaged-copy", std::move(line)});

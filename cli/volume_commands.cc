@@ -1,10 +1,10 @@
 // covey volume, covey grow, and the commands that move data between disks.
-#include <unistd.h>
 
 #include "absl/strings/ascii.h"
 #include "base/has.h"
 #include "base/refusal.h"
 #include "base/units.h"
+#include "cli/progress_line.h"
 #include "cli/report.h"
 #include "node/configure_volumes.h"
 #include "volume/shape.h"
@@ -15,30 +15,11 @@ namespace {
 using disk::Registry;
 using volume::Layout;
 
-// Shows how far a copy has got, if standard error is a terminal.
-class ProgressLine {
- public:
-  ProgressLine() = default;
-  ProgressLine(const ProgressLine&) = delete;
-  ProgressLine& operator=(const ProgressLine&) = delete;
-  ~ProgressLine() {
-    if (shown_) std::cerr << "\r\033[K";
-  }
-
-  node::VolumeRequest Request(const Arguments& arguments) {
-    return {arguments.filesystem, arguments.disks, arguments.layout,
-            arguments.force, [this](uint64_t done_bytes, uint64_t all_bytes) {
-              if (isatty(STDERR_FILENO) == 0) return;
-              shown_ = true;
-              std::cerr << absl::StrFormat("\r%s of %s\033[K",
-                                           FormatSize(done_bytes),
-                                           FormatSize(all_bytes));
-            }};
-  }
-
- private:
-  bool shown_ = false;
-};
+node::VolumeRequest RequestOf(const Arguments& arguments,
+                              ProgressLine&& progress) {
+  return {arguments.filesystem, arguments.disks, arguments.layout,
+          arguments.force, progress.Shower()};
+}
 
 using Change =
     std::function<StatusOr<bool>(node::Remote&, const node::VolumeRequest&)>;
@@ -52,7 +33,7 @@ int MakeChange(const Arguments& arguments, const Change& change,
   }
   return WithCluster(arguments, [&](node::Remote& remote) -> Status {
     ASSIGN_OR_RETURN(const bool running,
-                     change(remote, ProgressLine().Request(arguments)));
+                     change(remote, RequestOf(arguments, ProgressLine())));
     if (!running && if_idle != nullptr) Line("%s", if_idle);
     return OkStatus();
   });
@@ -99,6 +80,11 @@ Json Describe(const node::Survey& survey,
               {"dirty_bytes", 0},
               {"done_bytes", nullptr},
               {"layout", Describe(registry, listed.layout())}};
+  if (const Registry::Volume* repository =
+          volume::FindId(registry.volumes(), filesystem.repository_id())) {
+    row["repository"] = Describe(registry, repository->layout());
+    if (row["state"] == "ok") row["state"] = row["repository"]["state"];
+  }
   for (const proto::Report::Mirror& mirror : survey.mirrors) {
     if (mirror.volume_id() != listed.id() || mirror.master().empty()) continue;
     row["master"] = mirror.master();
@@ -132,6 +118,10 @@ void PrintVolume(const Json& row) {
        row.at("state").get<std::string>(), notes);
   Table table;
   AddRows(row.at("layout"), "  ", table);
+  if (row.contains("repository")) {
+    table.push_back({"  snapshots:"});
+    AddRows(row.at("repository"), "    ", table);
+  }
   PrintTable(table);
 }
 
@@ -183,7 +173,7 @@ int RetireDisk(const Arguments& arguments) {
 int Scrub(const Arguments& arguments) {
   return WithCluster(arguments, [&](node::Remote& remote) -> Status {
     ASSIGN_OR_RETURN(const uint64_t differing,
-                     node::Scrub(remote, ProgressLine().Request(arguments),
+                     node::Scrub(remote, RequestOf(arguments, ProgressLine()),
                                  arguments.repair));
     if (arguments.json) {
       Print({{"differing_bytes", differing},

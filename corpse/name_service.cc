@@ -10,6 +10,14 @@ std::optional<Election> NameService::Find(Name name) const {
   return it == entries_.end() ? std::nullopt : std::optional(it->second);
 }
 
+std::vector<uint64_t> NameService::ObjectsOf(uint32_t subsystem) const {
+  std::vector<uint64_t> objects;
+  for (const auto& [name, election] : entries_) {
+    if (name.first == subsystem) objects.push_back(name.second);
+  }
+  return objects;
+}
+
 std::vector<const cms::Member*> NameService::Rank(
     const std::vector<const cms::Member*>& able,
     const std::vector<std::string>& preferred) {

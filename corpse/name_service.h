@@ -18,6 +18,9 @@ class NameService final : public Subsystem {
 
   // None if it has no server.
   std::optional<Election> Find(Name name) const;
+  // The objects of a subsystem that have one.
+  std::vector<uint64_t> ObjectsOf(uint32_t subsystem) const;
+
   // Whom to elect of `able`, best first: those that are `preferred`, in that
   // order, or all as they are if nobody is.
   static std::vector<const cms::Member*> Rank(

@@ -34,7 +34,9 @@ bool IsConsistent(const Registry& registry) {
   std::set<uint32_t> filesystems;
   for (const auto& filesystem : registry.filesystems()) {
     good &= filesystems.insert(filesystem.id()).second &&
-            volumes.contains(filesystem.volume_id());
+            volumes.contains(filesystem.volume_id()) &&
+            (filesystem.repository_id() == 0 ||
+             volumes.contains(filesystem.repository_id()));
   }
   for (const auto& device : registry.quorum().devices()) {
     good &= device.disks_size() % 2 == 1;

@@ -9,6 +9,7 @@
 namespace covey::fuse {
 
 Task<> Kernel::Start(std::string directory) {
+  directory_ = directory;
   const SizeProbe& probe = probe_.emplace(directory, connection_.device());
   const Status status =
       co_await threads_.Run(executor_, [&probe] { return probe.Check(); });
@@ -60,8 +61,8 @@ Task<> Kernel::ReplyData(fuse_req_t request, Buffer data) {
   copiers_--;
 }
 
-Future<Done> Kernel::WriteBack(std::string directory) {
-  return threads_.Run(executor_, [directory = std::move(directory)] {
+Future<Done> Kernel::WriteBack() {
+  return threads_.Run(executor_, [directory = directory_] {
     syncfs(UniqueFd(open(directory.c_str(), O_RDONLY | O_CLOEXEC)).get());
     return Done();
   });

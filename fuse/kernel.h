@@ -44,7 +44,7 @@ class Kernel {
   // disk, so other threads help.
   Task<> ReplyData(fuse_req_t request, Buffer data);
   // As syncfs, which writes back mapped pages.
-  Future<Done> WriteBack(std::string directory);
+  Future<Done> WriteBack();
 
   // A wait for the kernel was ended by time rather than by an event.
   void CountTimeout() { timeouts_++; }
@@ -58,6 +58,7 @@ class Kernel {
 
   Executor& executor_;
   const Connection& connection_;
+  std::string directory_;
   std::optional<SizeProbe> probe_;
   bool can_probe_ = false;
   uint64_t timeouts_ = 0;

@@ -132,6 +132,16 @@ Task<> KernelCache::OnDirectoryMoved(proto::Link move) {
     co_await kernel_.LookUp(move.directory(), move.name());
 }
 
+Task<> KernelCache::WriteBack() {
+  const bool may_be_mapped = std::ranges::any_of(gates_, [](const auto& entry) {
+    return entry.second->has_mappable_handles();
+  });
+  if (!may_be_mapped || !connection_.mounted()) co_return;
+  write_backs_++;
+  co_await kernel_.WriteBack();
+  write_backs_--;
+}
+
 void KernelCache::NoteSize(InodeId id, uint64_t size_bytes, Size size,
                            pid_t thread) {
   if (const auto gate = FindGate(id)) {

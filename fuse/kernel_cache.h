@@ -60,6 +60,9 @@ class KernelCache final : public mdc::UpperCache {
   Task<> OnDirectoryMoved(proto::Link move) override;
   bool Refers(InodeId id) const override { return inodes_.contains(id); }
   void CatchUp() override { connection_.CatchUp(); }
+  Task<> WriteBack() override;
+  // Whether a syncfs may be its own, and not a program's.
+  bool writing_back() const { return write_backs_ > 0; }
 
  private:
   // There is one for each inode in the kernel, so it is small.
@@ -75,6 +78,7 @@ class KernelCache final : public mdc::UpperCache {
   Connection& connection_;
   Kernel& kernel_;
   mdc::Client* client_ = nullptr;
+  int write_backs_ = 0;
   NameLeases leases_;
   absl::flat_hash_map<InodeId, Known> inodes_;
   absl::flat_hash_map<InodeId, std::shared_ptr<FileGate>> gates_;

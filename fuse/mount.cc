@@ -111,11 +111,13 @@ class FuseMount final : public Mount, private Connection::Listener {
   void OnUnmounted() override { unmounted_.Set({}); }
 
   Task<> SyncFilesystem(uint64_t unique) {
-    connection_.ReplyStatus(unique, co_await client_.SyncAll());
+    connection_.ReplyStatus(
+        unique, co_await (cache_.writing_back() ? client_.Settle()
+                                                : client_.SyncAll()));
   }
 
   Task<> WriteBackAndUnmount() {
-    if (connection_.mounted()) co_await kernel_.WriteBack(options_.directory);
+    if (connection_.mounted()) co_await kernel_.WriteBack();
     connection_.ForceUnmount();
     OnUnmounted();
   }

@@ -102,10 +102,18 @@ void Client::ReportLoss(CachedInode& inode, const Status& why) {
 }
 
 Task<Status> Client::SyncAll() {
-  Status status = co_await writeback_.FlushAll();
-  status.Update(co_await disk_.Flush());
-  status.Update(co_await log_.MakeDurable(log_.last()));
+  Status status = co_await Settle();
+  writeback_.ClearLoss();
   co_return status;
+}
+
+Task<Status> Client::Settle(bool return_space) {
+  co_await writeback_.FlushAll();
+  if (return_space) space_.ReturnSpare();
+  Status status = co_await disk_.Flush();
+  status.Update(co_await log_.MakeDurable(log_.last()));
+  co_return writeback_.unreported_loss().ok() ? status
+                                              : writeback_.unreported_loss();
 }
 
 Task<StatusOr<proto::Usage>> Client::GetUsage() {

@@ -54,6 +54,12 @@ class Client final : private ServerLink::Listener {
   void OnLossTold(InodeId id) { writeback_.TakeUntoldLoss(id); }
   // Makes everything durable that has been done through this client.
   Task<Status> SyncAll();
+  // The same for a snapshot, so a loss is still news to the next SyncAll.
+  Task<Status> Settle(bool return_space = false);
+  // Has the upper cache pass on what programs have stored through mappings.
+  Task<> WriteBackMappings() { return upper_.WriteBack(); }
+  // While it is held, calls that would begin a change wait.
+  void set_held(bool held) { log_.set_held(held); }
   Task<StatusOr<proto::Usage>> GetUsage();
   Task<StatusOr<proto::Description>> Describe(InodeId id);
 
@@ -69,6 +75,8 @@ class Client final : private ServerLink::Listener {
   // dropped its cache, and with it what was written and not flushed.
   void Revoke(const Status& why, bool unflushed_lost = false);
   bool revoked() const { return revoked_; }
+  // Whether it has left or failed, and will not restart.
+  bool ended() const { return stopped_ && !revoked_; }
   // Returns once it holds nothing, and may Restart.
   Task<> WaitUntilEmpty();
   // Does nothing unless it is revoked().

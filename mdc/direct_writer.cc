@@ -38,6 +38,7 @@ Task<StatusOr<bool>> DirectWriter::Write(InodeId id, Access access,
   if (offset_bytes > model::kMaxFileBytes - data.size()) {
     co_return PosixError(EFBIG);
   }
+  CO_RETURN_IF_ERROR(co_await log_.WaitForRoom());
   CO_ASSIGN_OR_RETURN(const Outcome outcome,
                       co_await WriteUncached(id, access, offset_bytes, data));
   const bool done = outcome == Outcome::kDone;
@@ -111,7 +112,6 @@ Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteByMap(
 
 Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteByClaim(
     InodeId id, uint64_t offset_bytes, const Buffer& data) {
-  CO_RETURN_IF_ERROR(co_await log_.WaitForRoom());
   CO_ASSIGN_OR_RETURN(
       LockedFile locked,
       co_await LockFile(cache_, id, SharedMutex::Mode::kShared,

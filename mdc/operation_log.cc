@@ -36,7 +36,7 @@ Task<Status> OperationLog::WaitForRoom() {
   if (last_ - durable_ >= kMaxUndurable) {
     CO_RETURN_IF_ERROR(co_await MakeDurable(last_ - (kMaxUndurable / 2)));
   }
-  while (link_.status().ok() && last_ - applied_ >= kMaxUnapplied) {
+  while (link_.status().ok() && (held_ || last_ - applied_ >= kMaxUnapplied)) {
     co_await progress_.Wait();
   }
   co_return link_.status();

@@ -26,8 +26,13 @@ class OperationLog {
   uint64_t last() const { return last_; }
   uint64_t durable() const { return durable_; }
 
-  // Keeps a client from running far ahead of its server.
+  // Every change begins with this. It keeps a client from running far ahead of
+  // its server, and waits while the log is held.
   Task<Status> WaitForRoom();
+  void set_held(bool held) {
+    held_ = held;
+    progress_.NotifyAll();
+  }
   // Whatever is sent after this returns reaches the server after `number`.
   Task<Status> WaitUntilSent(uint64_t number);
   // Takes until the server's next commit, unless somebody calls Hurry.
@@ -63,6 +68,7 @@ class OperationLog {
   uint64_t to_commit_ = 0;
   uint64_t commit_asked_ = 0;
   uint64_t durable_ = 0;
+  bool held_ = false;
   Signal progress_;
   std::multimap<uint64_t, Promise<Done>> awaiting_durable_;
   Timer timer_;

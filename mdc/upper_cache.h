@@ -31,6 +31,8 @@ class UpperCache {
   virtual bool Refers(model::InodeId id) const = 0;
   // Passes on every close that has already returned to its program.
   virtual void CatchUp() = 0;
+  // Passes on what has been stored through mappings.
+  virtual Task<> WriteBack() = 0;
 };
 
 }  // namespace covey::mdc

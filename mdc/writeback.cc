@@ -59,14 +59,13 @@ Task<Status> Writeback::Flush(CachedInode& inode) {
   co_return file.failures == failures ? OkStatus() : PosixError(EIO);
 }
 
-Task<Status> Writeback::FlushAll() {
+Task<> Writeback::FlushAll() {
   std::vector<InodePtr> inodes;
   for (const auto& [id, weak] : watched_) {
     if (InodePtr inode = weak.lock()) inodes.push_back(std::move(inode));
   }
   KickAll();
   for (const InodePtr& inode : inodes) (co_await Flush(*inode)).IgnoreError();
-  co_return std::exchange(unreported_loss_, OkStatus());
 }
 
 void Writeback::Watch(CachedInode& inode) {

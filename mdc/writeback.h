@@ -38,8 +38,10 @@ class Writeback {
   // Returns once what is dirty now is written and logged, or is lost. That
   // gives EIO, and counts in the file's `failures`.
   Task<Status> Flush(CachedInode& inode);
-  // EIO if anything has been lost since the last call.
-  Task<Status> FlushAll();
+  Task<> FlushAll();
+  // EIO if anything has been lost since it was last cleared.
+  const Status& unreported_loss() const { return unreported_loss_; }
+  void ClearLoss() { unreported_loss_ = OkStatus(); }
   void ReportLoss(CachedInode& inode, const Status& why);
   // For a loss that came of the node being fenced, and so is not in the inode.
   // Until a program has been told, or has emptied the file, it counts here as

@@ -52,6 +52,9 @@ class Ledger {
   void ReleaseFrees(Batch& batch) { RemoveClient(kCustodian, batch); }
   bool holds_frees() const { return grants_.contains(kCustodian); }
 
+  std::vector<Range> LongestFree(size_t max_runs) const {
+    return pool_->Longest(max_runs);
+  }
   uint64_t pool_blocks() const { return pool_->total_blocks(); }
   bool has_pending_frees() const { return !pending_.empty(); }
   const proto::Superblock& superblock() const { return superblock_; }

@@ -119,6 +119,13 @@ Task<Status> Server::Drain() {
   co_return co_await journal_.Commit();
 }
 
+std::vector<Range> Server::FreeBlocks() const {
+  constexpr size_t kMostRuns = 65536;
+  std::vector<Range> runs = services_->ledger->LongestFree(kMostRuns);
+  std::ranges::copy(store_.SpareBlocks(), std::back_inserter(runs));
+  return runs;
+}
+
 std::vector<Server::Client> Server::clients() const {
   std::vector<Client> clients;
   clients.reserve(sessions_.size());

@@ -66,6 +66,10 @@ class Server final : private Journal::Listener {
   // Finishes deleting, and makes everything durable.
   Task<Status> Drain();
 
+  // Blocks that nothing on the volume refers to or will, for as long as no
+  // write to it completes: the longest such runs, so that it takes little time.
+  std::vector<Range> FreeBlocks() const;
+
   std::vector<Client> clients() const;
   // Once the store has failed, the server does nothing more. Its clients are
   // not told, as they can go on with the next server.

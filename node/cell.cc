@@ -3,10 +3,12 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "absl/cleanup/cleanup.h"
 #include "base/deadline.h"
 #include "base/log.h"
 #include "cms/versions.h"
 #include "model/error.h"
+#include "volume/snapshot/listing.h"
 
 namespace covey::node {
 namespace {
@@ -117,21 +119,23 @@ Task<Status> Cell::WaitUntilStable(Duration patience) {
   co_return OkStatus();
 }
 
-Task<StatusOr<volume::Volume*>> Cell::WaitUntilServed(uint32_t filesystem,
+Task<StatusOr<volume::Volume*>> Cell::WaitUntilServed(FilesystemId filesystem,
                                                       Duration patience) {
+  const auto awaited = tenants_.awaited().insert(filesystem);
+  const absl::Cleanup done = [&] { tenants_.awaited().erase(awaited); };
   CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
-  if (ErrnoOf((co_await tenants_.VolumeOf(registry_, filesystem)).status()) ==
-          EAGAIN &&
+  if (ErrnoOf((co_await tenants_.VolumeOf(filesystem)).status()) == EAGAIN &&
       life_) {
     life_->AskForRecovery();  // This node may be the first that can be its
                               // master.
     CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
   }
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
-                      co_await tenants_.VolumeOf(registry_, filesystem));
+                      co_await tenants_.VolumeOf(filesystem));
   CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
   if (life_->filesystems().ServerOf(filesystem)) co_return volume;
-  // What kept it from having one may have been put right since.
+  // A snapshot gets one only now. What kept a filesystem from having one may
+  // have been put right since.
   life_->AskForRecovery();
   CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
   if (life_->filesystems().ServerOf(filesystem)) co_return volume;
@@ -139,9 +143,25 @@ Task<StatusOr<volume::Volume*>> Cell::WaitUntilServed(uint32_t filesystem,
                      "the filesystem has no server");
 }
 
-void Cell::AddClient(uint32_t filesystem,
+void Cell::OnClientLeft(FilesystemId filesystem) {
+  if (SnapshotOf(filesystem) != 0 && life_ && life_->member())
+    life_->AskForRecovery();
+}
+
+Task<StatusOr<proto::Snapshot>> Cell::FindSnapshot(uint32_t filesystem,
+                                                   std::string name,
+                                                   Duration patience) {
+  CO_RETURN_IF_ERROR(co_await WaitUntilStable(patience));
+  CO_RETURN_IF_ERROR((co_await tenants_.snapshots().Open(filesystem)).status());
+  CO_ASSIGN_OR_RETURN(
+      const proto::SnapshotListing listing,
+      co_await snapshot::List(*tenants_.snapshots().LinkOf(filesystem)));
+  co_return snapshot::FindUsable(listing, name);
+}
+
+void Cell::AddClient(FilesystemId filesystem,
                      const std::shared_ptr<mdc::Client>& client) {
-  tenants_.Add(filesystem, client);
+  tenants_.Add(registry_, filesystem, client);
   life_->OnClientAdded();
 }
 

@@ -33,11 +33,16 @@ class Cell {
   Task<Status> WaitUntilStable(Duration patience);
   // Returns the volume once that filesystem has a server. A client must then be
   // made, with NewHello, and added before the task next suspends.
-  Task<StatusOr<volume::Volume*>> WaitUntilServed(uint32_t filesystem,
+  Task<StatusOr<volume::Volume*>> WaitUntilServed(FilesystemId filesystem,
                                                   Duration patience);
   proto::Hello NewHello() const { return tenants_.NewHello(); }
-  void AddClient(uint32_t filesystem,
+  void AddClient(FilesystemId filesystem,
                  const std::shared_ptr<mdc::Client>& client);
+  // Lets the server of a snapshot end with its last client.
+  void OnClientLeft(FilesystemId filesystem);
+  Task<StatusOr<proto::Snapshot>> FindSnapshot(uint32_t filesystem,
+                                               std::string name,
+                                               Duration patience);
 
   // Withdraws. Requires: its clients have left.
   Task<Status> Leave();

@@ -18,11 +18,8 @@ StatusOr<bool> CheckColdStart(const Home::Discovery& found, ColdStart start) {
         found.divergence.message());
   }
   const volume::Uuids missing = volume::UuidsOf(found.missing);
-  for (const Registry::Volume& listed : registry.volumes()) {
-    if (!missing.empty() &&
-        !volume::IsWhole(registry, listed.layout(), missing)) {
-      return volume::ErrorOf(found.missing);
-    }
+  if (!missing.empty() && !volume::AllAreWhole(registry, missing)) {
+    return volume::ErrorOf(found.missing);
   }
 
   size_t homes = 0;

@@ -82,12 +82,8 @@ Status ConfigureOffline(EventLoop& loop, RealSite& site, const Edit& edit) {
 Status ConfigureOnce(Remote& remote, const Edit& edit) {
   const StatusOr<proto::Report> report = remote.Connect();
   if (!report.ok()) {
-    const auto site = remote.OpenDisks(offline::Access::kExclusive);
-    if (site.ok()) return ConfigureOffline(remote.loop(), **site, edit);
-    // The disk is in use, so what matters is why no member answered.
-    const bool unheard =
-        ErrnoOf(site.status()) == EBUSY && ErrnoOf(report.status()) != ENOTCONN;
-    return unheard ? report.status() : site.status();
+    ASSIGN_OR_RETURN(const auto site, OpenIdleDisks(remote, report.status()));
+    return ConfigureOffline(remote.loop(), *site, edit);
   }
   ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
   ASSIGN_OR_RETURN(Configuration next,
@@ -105,6 +101,15 @@ bool Reserves(const Configuration& configuration) {
   return std::ranges::count(
              fence::ChainOf(configuration.registry, configuration.reservable),
              fence::ReservationMechanism::kKind) > 0;
+}
+
+StatusOr<std::unique_ptr<RealSite>> OpenIdleDisks(Remote& remote,
+                                                  const Status& no_answer) {
+  auto site = remote.OpenDisks(offline::Access::kExclusive);
+  // If the disk is in use, what matters is why no member answered.
+  if (ErrnoOf(site.status()) == EBUSY && ErrnoOf(no_answer) != ENOTCONN)
+    return no_answer;
+  return site;
 }
 
 Status Configure(Remote& remote, const Edit& edit) {

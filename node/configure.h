@@ -19,6 +19,11 @@ struct Configuration {
 
 bool Reserves(const Configuration& configuration);
 
+// Opens the disks for this process alone. `no_answer` is why Connect has
+// failed.
+StatusOr<std::unique_ptr<RealSite>> OpenIdleDisks(Remote& remote,
+                                                  const Status& no_answer);
+
 // `edit` changes the registry. It is called again if another change came first.
 Status Configure(Remote& remote,
                  const std::function<Status(Configuration&)>& edit);

@@ -9,6 +9,7 @@
 #include "node/orders.h"
 #include "offline/relabel.h"
 #include "volume/edits.h"
+#include "volume/repositories.h"
 
 namespace covey::node {
 namespace {
@@ -49,15 +50,18 @@ StatusOr<bool> Await(Remote& remote, const Goal& goal) {
   }
 }
 
-// Whether no master has a copy or a comparison left to do in that volume, or
-// with 0 in any.
+// Whether no master has a copy or a comparison left to do in that volume and
+// its repository, or with 0 in any.
 StatusOr<bool> IsSwept(const proto::Report& report, uint32_t volume_id,
                        const VolumeRequest& request) {
   const Registry& registry = report.view().registry();
   for (const proto::Report::Mirror& mirror : report.mirrors()) {
-    const Registry::Volume& listed =
-        *volume::FindId(registry.volumes(), mirror.volume_id());
-    if ((volume_id != 0 && listed.id() != volume_id) ||
+    const Registry::Volume* found =
+        volume::FindId(registry.volumes(), mirror.volume_id());
+    if (found == nullptr) continue;
+    const Registry::Volume& listed = *found;
+    if ((volume_id != 0 && listed.id() != volume_id &&
+         listed.id() != volume::RepositoryOf(registry, volume_id)) ||
         (!volume::NeedsRevive(registry, listed.layout()) &&
          listed.check() == Registry::Volume::NONE &&
          mirror.suspect_bytes() == 0)) {
@@ -324,9 +328,13 @@ StatusOr<uint64_t> Scrub(Remote& remote, const VolumeRequest& request,
   const auto await_sweep = [&]() -> Status {
     ASSIGN_OR_RETURN(
         const bool running, Await(remote, [&](const proto::Report& report) {
-          differing_bytes =
-              volume::FindId(report.view().registry().volumes(), id)
-                  ->differing_bytes();
+          const Registry& registry = report.view().registry();
+          differing_bytes = 0;
+          for (const uint32_t each : {id, volume::RepositoryOf(registry, id)}) {
+            if (each != 0)
+              differing_bytes +=
+                  volume::FindId(registry.volumes(), each)->differing_bytes();
+          }
           return IsSwept(report, id, request);
         }));
     return running ? OkStatus()
@@ -335,13 +343,16 @@ StatusOr<uint64_t> Scrub(Remote& remote, const VolumeRequest& request,
   };
   RETURN_IF_ERROR(await_sweep());
   RETURN_IF_ERROR(Configure(remote, [&](Configuration& next) {
-    Registry::Volume& listed =
-        *volume::FindId(*next.registry.mutable_volumes(), id);
-    if (!volume::HasMirror(listed.layout()))
+    auto& volumes = *next.registry.mutable_volumes();
+    if (!volume::HasMirror(volume::FindId(volumes, id)->layout()))
       return Invalid(
           "the volume has no mirror, so there is nothing to compare");
-    volume::StartCheck(
-        listed, repair ? Registry::Volume::MEND : Registry::Volume::REPORT);
+    for (const uint32_t each : {id, volume::RepositoryOf(next.registry, id)}) {
+      if (each == 0) continue;
+      volume::StartCheck(
+          *volume::FindId(volumes, each),
+          repair ? Registry::Volume::MEND : Registry::Volume::REPORT);
+    }
     return OkStatus();
   }));
   RETURN_IF_ERROR(await_sweep());

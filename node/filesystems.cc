@@ -25,6 +25,12 @@ Status Filesystems::TroubleWith(uint64_t filesystem) const {
                                : it->second;
 }
 
+std::vector<FilesystemId> Filesystems::ServedSnapshots() const {
+  std::vector<FilesystemId> ids = names_.ObjectsOf(kSubsystem);
+  std::erase_if(ids, [](FilesystemId id) { return SnapshotOf(id) == 0; });
+  return ids;
+}
+
 std::set<cms::MemberId> Filesystems::ServersInUse() const {
   std::set<cms::MemberId> members;
   for (const auto& [filesystem, handles] : tenants_.handles()) {
@@ -41,8 +47,8 @@ std::vector<const cms::Member*> Filesystems::Candidates(const cms::View& view,
     if (member.server_capable()) voters.push_back(&member);
   }
   const auto& all = view.registry().filesystems();
-  const auto it =
-      std::ranges::find(all, filesystem, &disk::Registry::Filesystem::id);
+  const auto it = std::ranges::find(all, LiveIdOf(filesystem),
+                                    &disk::Registry::Filesystem::id);
   if (it == all.end()) return {};
   return corpse::NameService::Rank(
       voters, {it->servers().begin(), it->servers().end()});
@@ -74,9 +80,7 @@ Task<Status> Filesystems::StopServers() {
 }
 
 void Filesystems::Finish() {
-  for (const auto& filesystem : view_.registry().filesystems()) {
-    Bind(filesystem.id());
-  }
+  for (const FilesystemId id : names_.ObjectsOf(kSubsystem)) Bind(id);
   owner_.OnFilesystemsChanged();
 }
 
@@ -136,6 +140,11 @@ void Filesystems::OnServerChanged(uint64_t filesystem) {
 void Filesystems::NoteFailure(uint64_t filesystem, const Status& error) {
   LogError("cannot serve filesystem %d: %s", filesystem, error.message());
   failures_[filesystem] = {error, runtime_.clock.Now() + kFailureMemory};
+}
+
+void Filesystems::Dismiss(FilesystemId id) {
+  if (servers_.contains(id)) Stop(id, /*finish=*/false);
+  names_.Remove({kSubsystem, id});
 }
 
 void Filesystems::Stop(uint64_t filesystem, bool finish) {

@@ -13,7 +13,8 @@ namespace covey::node {
 constexpr uint32_t kFilesystemLevel = 1;
 
 // Filesystems as a subsystem of recovery and relocation: it gives each a
-// server, and ties this node's clients to theirs.
+// server, and ties this node's clients to theirs. A snapshot has a server only
+// while it is mounted.
 class Filesystems final : public kore::Movable {
  public:
   static constexpr uint32_t kSubsystem = 3;
@@ -43,6 +44,8 @@ class Filesystems final : public kore::Movable {
   std::optional<Election> ServerOf(uint64_t filesystem) const {
     return names_.Find({kSubsystem, filesystem});
   }
+  // The snapshots that have one.
+  std::vector<FilesystemId> ServedSnapshots() const;
   // Why the last recovery gave it no server.
   Status TroubleWith(uint64_t filesystem) const;
   // The nodes that serve what this one has mounted.
@@ -94,7 +97,13 @@ class Filesystems final : public kore::Movable {
 
   std::set<uint64_t> MemberIds() const;
   Server* Find(uint64_t filesystem, uint64_t epoch);
+  void ForgetOldFailures();
   Task<Status> CheckCanServe(uint64_t filesystem);
+  Election ElectServer(
+      FilesystemId id,
+      const std::map<cms::MemberId, proto::Offer>& offers) const;
+  // Stops its server, wherever that is.
+  void Dismiss(FilesystemId id);
   // Drops its server, unless that has been instantiated.
   Task<> Abort(uint64_t filesystem);
   void DetargetStale();

@@ -4,9 +4,11 @@
 
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
+#include "base/has.h"
 #include "base/log.h"
 #include "model/error.h"
 #include "node/filesystems.h"
+#include "volume/repositories.h"
 
 namespace covey::node {
 namespace {
@@ -15,8 +17,22 @@ using Listed = disk::Registry::Filesystem;
 
 constexpr Duration kRetryInterval = 2s;
 
+void Refuse(proto::Offer& offer, FilesystemId id, const Status& why,
+            bool store_failed) {
+  proto::Offer::Refusal& refusal = *offer.add_refusals();
+  refusal.set_filesystem(id);
+  *refusal.mutable_error() = model::ToProto(why);
+  refusal.set_store_failed(store_failed);
+}
+
+bool Offers(const proto::Offer& offer, FilesystemId id) {
+  if (SnapshotOf(id) == 0) return Has(offer.can_serve(), id);
+  return Has(offer.can_serve_snapshots_of(), LiveIdOf(id)) &&
+         !Has(offer.refusals(), id, &proto::Offer::Refusal::filesystem);
+}
+
 // If a store has failed, and no node is left to try, waiting would not help.
-Status WhyNoServer(const Listed& filesystem,
+Status WhyNoServer(FilesystemId id, const Listed& filesystem,
                    const std::vector<const cms::Member*>& candidates,
                    const std::map<cms::MemberId, proto::Offer>& offers) {
   Status why = PosixError(
@@ -28,7 +44,7 @@ Status WhyNoServer(const Listed& filesystem,
   bool store_failed = false;
   for (const cms::Member* member : candidates) {
     for (const auto& refusal : offers.at(member->id()).refusals()) {
-      if (refusal.filesystem() != filesystem.id()) continue;
+      if (refusal.filesystem() != id) continue;
       refusals++;
       if (std::exchange(store_failed, store_failed || refusal.store_failed()))
         continue;
@@ -58,54 +74,91 @@ Task<> Filesystems::CellDown(const Pass& pass) {
   for (const auto& [id, server] : servers_) {
     server.thread->Evict(MemberIds(), Duration(pass.hold_ns()));
   }
+  for (const Listed& filesystem : view_.registry().filesystems()) {
+    if (filesystem.restoring() != 0) Dismiss(filesystem.id());
+  }
   DetargetStale();
   co_return;
 }
 
 Task<std::string> Filesystems::CastVote(const Pass& /*pass*/) {
   proto::Offer offer;
-  if (!cms::FindMember(view_, self_)->server_capable()) co_return "";
+  for (const FilesystemId id : tenants_.Wanted()) {
+    if (SnapshotOf(id) != 0) offer.add_wanted_snapshots(id);
+  }
+  if (!cms::FindMember(view_, self_)->server_capable())
+    co_return offer.SerializeAsString();
   const disk::Registry registry = view_.registry();
   for (const Listed& filesystem : registry.filesystems()) {
-    if (ServerOf(filesystem.id())) continue;
-    const Status status = co_await CheckCanServe(filesystem.id());
-    if (status.ok()) {
-      offer.add_can_serve(filesystem.id());
-      continue;
+    const uint32_t id = filesystem.id();
+    if (filesystem.repository_id() != 0 && !declining_ &&
+        (co_await tenants_.VolumeOf(id)).ok()) {
+      offer.add_can_serve_snapshots_of(id);
     }
-    proto::Offer::Refusal& refusal = *offer.add_refusals();
-    refusal.set_filesystem(filesystem.id());
-    *refusal.mutable_error() = model::ToProto(status);
-    refusal.set_store_failed(failures_.contains(filesystem.id()));
+    if (ServerOf(id)) continue;
+    if (const Status status = co_await CheckCanServe(id); status.ok()) {
+      offer.add_can_serve(id);
+    } else {
+      Refuse(offer, id, status, failures_.contains(id));
+    }
+  }
+  ForgetOldFailures();
+  for (const auto& [id, failure] : failures_) {
+    if (SnapshotOf(id) != 0)
+      Refuse(offer, id, failure.error, /*store_failed=*/true);
   }
   co_return offer.SerializeAsString();
 }
 
+// An election with neither a member nor an error dismisses a server.
 std::vector<corpse::Election> Filesystems::Elect(
     const Pass& /*pass*/, const std::vector<corpse::Vote>& votes) {
   std::map<cms::MemberId, proto::Offer> offers;
+  std::set<FilesystemId> wanted;
   for (const corpse::Vote& vote : votes) {
-    offers[vote.member->id()].ParseFromString(vote.bytes);
+    proto::Offer& offer = offers[vote.member->id()];
+    offer.ParseFromString(vote.bytes);
+    wanted.insert(offer.wanted_snapshots().begin(),
+                  offer.wanted_snapshots().end());
   }
+  for (const Listed& filesystem : view_.registry().filesystems())
+    wanted.insert(filesystem.id());
   std::vector<Election> elections;
-  for (const Listed& filesystem : view_.registry().filesystems()) {
-    if (ServerOf(filesystem.id())) continue;
-    Election& election = elections.emplace_back();
-    election.set_object(filesystem.id());
-    const auto candidates = Candidates(view_, filesystem.id());
-    const auto best =
-        std::ranges::find_if(candidates, [&](const cms::Member* member) {
-          return std::ranges::count(offers.at(member->id()).can_serve(),
-                                    filesystem.id()) > 0;
-        });
-    if (best != candidates.end()) {
-      election.set_member((*best)->id());
-    } else {
-      *election.mutable_error() =
-          model::ToProto(WhyNoServer(filesystem, candidates, offers));
-    }
+  for (const FilesystemId id : wanted) {
+    if (!ServerOf(id)) elections.push_back(ElectServer(id, offers));
+  }
+  for (const FilesystemId id : ServedSnapshots()) {
+    if (!wanted.contains(id)) elections.emplace_back().set_object(id);
   }
   return elections;
+}
+
+corpse::Election Filesystems::ElectServer(
+    FilesystemId id,
+    const std::map<cms::MemberId, proto::Offer>& offers) const {
+  const Listed& filesystem =
+      *volume::FindId(view_.registry().filesystems(), LiveIdOf(id));
+  const auto candidates = Candidates(view_, id);
+  const auto best =
+      std::ranges::find_if(candidates, [&](const cms::Member* member) {
+        return Offers(offers.at(member->id()), id);
+      });
+  Status why;
+  if (SnapshotOf(id) == 0) {
+    why = volume::CheckNotRestoring(filesystem);
+  } else if (filesystem.repository_id() == 0) {
+    why = PosixError(EIO, "the snapshot has been deleted");
+  }
+  if (why.ok() && best == candidates.end())
+    why = WhyNoServer(id, filesystem, candidates, offers);
+  Election election;
+  election.set_object(id);
+  if (why.ok()) {
+    election.set_member((*best)->id());
+  } else {
+    *election.mutable_error() = model::ToProto(why);
+  }
+  return election;
 }
 
 Task<std::vector<std::string>> Filesystems::Gather(const Pass& /*pass*/,
@@ -142,8 +195,7 @@ Task<Status> Filesystems::Reconstruct(const Pass& pass,
     if (part.has_hold_ns()) old_hold = Duration(part.hold_ns());
   }
   if (declining_) co_return PosixError(EAGAIN, "it is leaving");
-  const auto thread =
-      co_await tenants_.MakeServer(view_.registry(), filesystem);
+  const auto thread = co_await tenants_.MakeServer(filesystem);
   if (thread.ok()) {
     servers_[filesystem] = {*thread, election.epoch()};
     (*thread)->set_on_change(
@@ -181,6 +233,10 @@ void Filesystems::Retarget(const Election& election) {
 Task<> Filesystems::Complete(const std::vector<Election>& elections) {
   for (const Election& election : elections) {
     if (election.member() != 0) continue;
+    if (!election.has_error()) {
+      Dismiss(election.object());
+      continue;
+    }
     const Status why = troubles_[election.object()] =
         model::FromProto(election.error());
     const auto& all = tenants_.handles();
@@ -239,15 +295,19 @@ Task<std::string> Filesystems::Bag(uint64_t filesystem, uint64_t epoch) {
   co_return bag.SerializeAsString();
 }
 
-Task<Status> Filesystems::CheckCanServe(uint64_t filesystem) {
+void Filesystems::ForgetOldFailures() {
   const Instant now = runtime_.clock.Now();
   std::erase_if(failures_,
                 [&](const auto& entry) { return entry.second.until <= now; });
+}
+
+Task<Status> Filesystems::CheckCanServe(uint64_t filesystem) {
+  ForgetOldFailures();
   if (const auto it = failures_.find(filesystem); it != failures_.end()) {
     co_return it->second.error;
   }
   if (declining_) co_return PosixError(EAGAIN, "it is leaving");
-  co_return (co_await tenants_.VolumeOf(view_.registry(), filesystem)).status();
+  co_return (co_await tenants_.VolumeOf(filesystem)).status();
 }
 
 }  // namespace covey::node

@@ -29,6 +29,7 @@ constexpr char kRecoveryService[] = "recovery";
 constexpr char kLaneService[] = "mirrors";
 constexpr char kSessionService[] = "filesystem";  // And its id and epoch.
 constexpr char kMasterService[] = "master";       // Likewise.
+constexpr char kKeeperService[] = "keeper";       // Likewise.
 
 // In heartbeat time-outs, for each step of a withdrawal.
 constexpr int kWithdrawalPatience = 5;
@@ -47,9 +48,10 @@ Incarnation::Incarnation(const Lineage& lineage)
       filesystems_(runtime(), lineage.tenants, names_, id_, *this),
       plain_volumes_(lineage.volumes),
       mirrors_(runtime(), lineage.site, lineage.volumes, id_, *this),
+      keepers_(runtime(), lineage.tenants.snapshots(), mirrors_, id_, *this),
       relocator_(id_),
       participant_(runtime().executor, id_, [this] { OnOrderObeyed(); }),
-      lane_(runtime(), id_, mirrors_, *this),
+      lane_(runtime(), id_, mirrors_, keepers_, *this),
       witnesses_(runtime().executor),
       scope_(runtime().executor) {
   relocator_.Register(Filesystems::kSubsystem, filesystems_);
@@ -123,10 +125,14 @@ void Incarnation::Accept(std::string_view service,
   if (words[0] == kSessionService) {
     filesystems_.Accept(numbers[1], numbers[2], from, numbers.back(),
                         std::move(channel));
-  } else if (words[0] == kMasterService) {
-    auto fresh =
-        resumer_.Accept(runtime().executor, numbers.back(), std::move(channel));
-    if (fresh) mirrors_.Accept(numbers[1], numbers[2], std::move(fresh));
+    return;
+  }
+  auto fresh =
+      resumer_.Accept(runtime().executor, numbers.back(), std::move(channel));
+  if (fresh && words[0] == kMasterService) {
+    mirrors_.Accept(numbers[1], numbers[2], std::move(fresh));
+  } else if (fresh && words[0] == kKeeperService) {
+    keepers_.Accept(numbers[1], numbers[2], from, std::move(fresh));
   }
 }
 
@@ -179,8 +185,9 @@ void Incarnation::Deliver() {
   if (std::exchange(delivered_, view().generation()) == 0) {
     lineage_.volumes.log().Inherit(view().registry(),
                                    membership_->self().slot());
-    lineage_.tenants.Restart(id_);
+    lineage_.tenants.Restart(id_, view().registry());
   }
+  keepers_.OnView(view());
   participant_.OnView(view());
   lane_.OnView(view(), leads());
   if (leads()) {
@@ -208,6 +215,7 @@ Task<bool> Incarnation::WaitFor(absl::FunctionRef<bool()> done,
 
 Task<Status> Incarnation::StopIo() {
   Status status = co_await filesystems_.StopServers();
+  keepers_.Decline();
   mirrors_.Decline();
   co_await lineage_.tenants.WaitUntilIdle();
   co_await lineage_.volumes.Clean(/*now=*/true);
@@ -342,6 +350,11 @@ std::unique_ptr<Channel> Incarnation::OpenSession(
 std::unique_ptr<Channel> Incarnation::CallMaster(
     const corpse::Election& master) {
   return DialServer(master, kMasterService);
+}
+
+std::unique_ptr<Channel> Incarnation::CallKeeper(
+    const corpse::Election& keeper) {
+  return DialServer(keeper, kKeeperService);
 }
 
 std::unique_ptr<Channel> Incarnation::DialServer(const corpse::Election& server,

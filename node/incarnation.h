@@ -43,6 +43,7 @@ class Incarnation final : private cms::World,
                           private corpse::Leader::World,
                           private Filesystems::Owner,
                           private Mirrors::Owner,
+                          private Keepers::Owner,
                           private MirrorLane::Owner,
                           private rpc::Links::Listener {
  public:
@@ -128,7 +129,9 @@ class Incarnation final : private cms::World,
   std::unique_ptr<Channel> OpenSession(const corpse::Election& server) override;
   void OnFilesystemsChanged() override;
   std::unique_ptr<Channel> ConnectLane(const cms::Member& member) override;
+  void BeforeVolumesChange() override { keepers_.EndTerms(); }
   std::unique_ptr<Channel> CallMaster(const corpse::Election& master) override;
+  std::unique_ptr<Channel> CallKeeper(const corpse::Election& keeper) override;
 
   // In incarnation_join.cc.
   Task<> Join();
@@ -223,6 +226,11 @@ class Incarnation final : private cms::World,
   Task<Status> Remove(const std::string& name);
   Task<Status> WaitUntilStable();
 
+  // In incarnation_snapshots.cc.
+  Task<Reply> LeadSnapshots(const proto::Command::Snapshots& command);
+  Task<Status> AskToGrow(uint32_t filesystem, uint64_t beyond_bytes) override;
+  Task<Status> GrowRepository(uint32_t filesystem, uint64_t beyond_bytes);
+
   // In incarnation_report.cc.
   // The members that only an administrator could fence.
   std::vector<std::string> Unprotected() const;
@@ -278,6 +286,7 @@ class Incarnation final : private cms::World,
   Filesystems filesystems_;
   PlainVolumes plain_volumes_;
   Mirrors mirrors_;
+  Keepers keepers_;
   kore::Relocator relocator_;
   rpc::Resumer resumer_;
   corpse::Participant participant_;

@@ -178,6 +178,8 @@ Task<Incarnation::Reply> Incarnation::Administer(Command command) {
     co_return proto::PeerReply();
   }
   if (!leads()) co_return PosixError(EAGAIN, DescribeWait());
+  if (command.has_snapshots())
+    co_return co_await LeadSnapshots(command.snapshots());
   if (command.has_list_disks()) co_return co_await ListDisks();
   if (command.has_test_fencing()) co_return co_await TestFencing();
   CO_RETURN_IF_ERROR(co_await Lead(command));
@@ -207,7 +209,7 @@ Task<Status> Incarnation::Lead(const Command& command) {
 
 // With no node named, it goes to the best that will have it.
 Task<Status> Incarnation::Relocate(const Command::Relocate& relocate) {
-  const uint32_t filesystem = relocate.filesystem();
+  const FilesystemId filesystem = relocate.filesystem();
   std::set<cms::MemberId> unwilling;
   Status status = PosixError(ESRCH, "no other node may serve it");
   for (int attempt = 0; attempt < kMostAttempts + cms::kMaxVoters; attempt++) {

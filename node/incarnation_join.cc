@@ -152,13 +152,10 @@ Task<Status> Incarnation::FindDisks(bool to_form) {
     // If no one leg has it all, they were cut off at different moments by one
     // crash.
     const volume::Uuids uuids_lost = volume::UuidsOf(lost);
-    const auto survives = [&](const disk::Registry::Volume& listed) {
-      return volume::IsWhole(found.registry, listed.layout(), uuids_lost);
-    };
     if (volume::CanLose(found.registry, uuids_lost)) {
       health().Presume(lost);
     } else if (lost.size() > found.missing.size() &&
-               std::ranges::all_of(found.registry.volumes(), survives)) {
+               volume::AllAreWhole(found.registry, uuids_lost)) {
       if (lineage_.cold_start == ColdStart::kDegraded) {
         health().Presume(lost);
         forks_ = true;

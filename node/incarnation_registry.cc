@@ -10,6 +10,7 @@
 #include "model/error.h"
 #include "node/incarnation.h"
 #include "volume/edits.h"
+#include "volume/repositories.h"
 
 namespace covey::node {
 namespace {
@@ -23,11 +24,14 @@ constexpr Duration kRetryInterval = 50ms;
 // A disk that fails again each time is tried less and less often.
 constexpr Duration kLongestAbsence = 1h;
 
-// What nodes have to open for it.
-std::string DisksAndLayouts(const Registry& registry) {
+// What nodes have to open, or to have unmounted, for it.
+std::string ToPrepare(const Registry& registry) {
   Registry part;
   *part.mutable_disks() = registry.disks();
   *part.mutable_slices() = registry.slices();
+  for (const Registry::Filesystem& filesystem : registry.filesystems()) {
+    part.add_filesystems()->set_restoring(filesystem.restoring());
+  }
   return part.SerializeAsString();
 }
 
@@ -59,7 +63,7 @@ Task<StatusOr<uint64_t>> Incarnation::Amend(Edit edit, bool prepare) {
   CO_RETURN_IF_ERROR(edit(registry));
   if (prepare) {
     CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
-    if (DisksAndLayouts(old) != DisksAndLayouts(registry)) {
+    if (ToPrepare(old) != ToPrepare(registry)) {
       CO_RETURN_IF_ERROR(co_await PrepareAll(registry));
     }
   }
@@ -143,13 +147,20 @@ Task<Status> Incarnation::PrepareAll(Registry registry) {
 Task<Status> Incarnation::Prepare(const proto::PeerRequest::Prepare& prepare) {
   const Registry old = lineage_.registry;
   const Registry& next = prepare.registry();
+  for (const Registry::Filesystem& filesystem : next.filesystems()) {
+    if (filesystem.restoring() != 0 &&
+        lineage_.tenants.Wanted().contains(filesystem.id())) {
+      co_return PosixError(
+          EBUSY, "it has the filesystem mounted; unmount it everywhere first");
+    }
+  }
   for (const Registry::Disk& listed : next.disks()) {
     if (listed.state() == Registry::Disk::FAILED) continue;
     const volume::SharedVolume* user = nullptr;
     for (const Registry::Volume& each : next.volumes()) {
       const volume::SharedVolume* open = lineage_.volumes.FindOpen(each.id());
-      if (open != nullptr &&
-          volume::DisksOf(next, each.layout()).contains(listed.uuid())) {
+      if (open != nullptr && volume::DisksWithRepository(next, each.id())
+                                 .contains(listed.uuid())) {
         user = open;
       }
     }
@@ -200,12 +211,7 @@ Task<> Incarnation::RecordFailures() {
       fork.set_from_generation(registry.generation());
     }
     volume::MarkFailed(registry, health().unrecorded());
-    return std::ranges::all_of(registry.volumes(),
-                               [&](const auto& each) {
-                                 return volume::IsWhole(registry,
-                                                        each.layout());
-                               }) &&
-                   !volume::HomeDisks(registry).empty()
+    return volume::AllAreWhole(registry) && !volume::HomeDisks(registry).empty()
                ? OkStatus()
                : PosixError(
                      EIO,

@@ -141,22 +141,25 @@ const char* Incarnation::StateOf(const cms::Member& member) const {
 
 void Incarnation::DescribeFilesystems(proto::Report& report) const {
   const auto served = filesystems_.Served();
-  for (const auto& listed : view().registry().filesystems()) {
+  const auto add_row = [&](FilesystemId id) {
     proto::Report::Filesystem& row = *report.add_filesystems();
-    row.set_id(listed.id());
-    const auto server = filesystems_.ServerOf(listed.id());
-    if (const cms::Member* member =
-            server ? cms::FindMember(view(), server->member()) : nullptr) {
-      row.set_server(member->name());
-    } else if (stable()) {
-      report.add_warnings(
-          absl::StrFormat("filesystem '%s' has no server: %s", listed.name(),
-                          filesystems_.TroubleWith(listed.id()).message()));
-    }
-    if (const auto it = served.find(listed.id()); it != served.end()) {
+    row.set_id(id);
+    if (const auto it = served.find(id); it != served.end()) {
       row.mutable_mounted_on()->Add(it->second.begin(), it->second.end());
     }
+    const auto server = filesystems_.ServerOf(id);
+    const cms::Member* member =
+        server ? cms::FindMember(view(), server->member()) : nullptr;
+    if (member != nullptr) row.set_server(member->name());
+    return member != nullptr;
+  };
+  for (const auto& listed : view().registry().filesystems()) {
+    if (add_row(listed.id()) || !stable()) continue;
+    report.add_warnings(
+        absl::StrFormat("filesystem '%s' has no server: %s", listed.name(),
+                        filesystems_.TroubleWith(listed.id()).message()));
   }
+  for (const FilesystemId id : filesystems_.ServedSnapshots()) add_row(id);
 }
 
 // Only a filesystem's server knows who has it mounted, and only the nodes that
@@ -188,9 +191,11 @@ Task<Incarnation::Reply> Incarnation::DescribeCluster() {
         told->report().view().generation() != report.view().generation()) {
       continue;
     }
-    for (int i = 0; i < report.filesystems_size(); i++) {
-      report.mutable_filesystems(i)->mutable_mounted_on()->MergeFrom(
-          told->report().filesystems(i).mounted_on());
+    for (const proto::Report::Filesystem& its : told->report().filesystems()) {
+      for (proto::Report::Filesystem& row : *report.mutable_filesystems()) {
+        if (row.id() == its.id())
+          row.mutable_mounted_on()->MergeFrom(its.mounted_on());
+      }
     }
     for (int i = 0; i < report.devices_size(); i++) {
       if (report.devices(i).trouble().empty()) {

@@ -1,14 +1,14 @@
 #pragma once
 
 #include "corpse/leader.h"
-#include "node/mirrors.h"
+#include "node/keepers.h"
 
 namespace covey::node {
 
-// The mirrors' part of recovery's second pass, on an engine of its own. A step
-// of the other may be waiting for I/O that needs a new master or a leg dropped,
-// and would hold this up for ever. It does not run in a cluster with no
-// mirrors.
+// The part of recovery's second pass that is for mirrors and snapshots, on an
+// engine of its own. A step of the other may be waiting for I/O that needs a
+// new master or keeper, a leg dropped or a repository grown, and would hold
+// this up for ever. It does not run in a cluster that has never had either.
 class MirrorLane final : private corpse::Leader::World {
  public:
   class Owner {
@@ -21,12 +21,13 @@ class MirrorLane final : private corpse::Leader::World {
   };
 
   MirrorLane(Runtime runtime, cms::MemberId self, Mirrors& mirrors,
-             Owner& owner)
+             Keepers& keepers, Owner& owner)
       : runtime_(runtime),
         mirrors_(mirrors),
         owner_(owner),
         participant_(runtime.executor, self, [] {}) {
     participant_.Register(/*id=*/1, corpse::PassKind::kInfrastructure, mirrors);
+    participant_.Register(/*id=*/2, corpse::PassKind::kInfrastructure, keepers);
   }
 
   void Accept(std::unique_ptr<Channel> channel) {

@@ -16,7 +16,8 @@ constexpr Duration kPauseAfterFailure = 50ms;
 }  // namespace
 
 bool HasMirrors(const Registry& registry) {
-  return std::ranges::any_of(registry.volumes(), &Registry::Volume::mastered);
+  return registry.last_repository_id() != 0 ||
+         std::ranges::any_of(registry.volumes(), &Registry::Volume::mastered);
 }
 
 void PlainVolumes::Freeze(const cms::View& view) {
@@ -28,7 +29,8 @@ Task<> PlainVolumes::CellDown(const corpse::Pass& /*pass*/) {
   for (const Registry::Volume& listed : registry->volumes()) {
     // The mirrors' pass of a later membership may take it over at any moment.
     const auto taken = [&] {
-      return volume::FindId(registry_->volumes(), listed.id())->mastered();
+      return listed.mastered() ||
+             volume::FindId(registry_->volumes(), listed.id())->mastered();
     };
     if (taken()) continue;
     const Status status = co_await volumes_.Install(registry, listed.id());
@@ -81,7 +83,15 @@ void Mirrors::Describe(proto::Report& report) const {
 }
 
 Task<> Mirrors::CellDown(const Pass& /*pass*/) {
+  owner_.BeforeVolumesChange();
   registry_ = std::make_shared<Registry>(view_.registry());
+  std::erase_if(mirrors_, [this](const auto& entry) {
+    if (volume::FindId(registry_->volumes(), entry.first) != nullptr)
+      return false;
+    volumes_.at(entry.first)
+        .Shut(PosixError(ENOENT, "the snapshots have been deleted"));
+    return true;
+  });
   for (const Registry::Volume& listed : registry_->volumes()) {
     if (!listed.mastered()) continue;
     mirrors_[listed.id()].here.reset();
@@ -104,20 +114,25 @@ Task<std::string> Mirrors::CastVote(const Pass& /*pass*/) {
 }
 
 // Of the longest-standing nodes that reach the disks, the lowest in number.
+cms::MemberId Mirrors::ChooseMaster(uint32_t volume,
+                                    const std::vector<corpse::Vote>& votes) {
+  std::map<std::pair<uint64_t, uint32_t>, cms::MemberId> able;
+  for (const auto& [member, bytes] : votes) {
+    if (proto::MirrorOffer offer;
+        offer.ParseFromString(bytes) && Has(offer.volume_ids(), volume)) {
+      able[{member->admitted(), member->slot()}] = member->id();
+    }
+  }
+  return able.empty() ? 0 : able.begin()->second;
+}
+
 std::vector<corpse::Election> Mirrors::Elect(
     const Pass& /*pass*/, const std::vector<corpse::Vote>& votes) {
   std::vector<Election> elections;
   for (const auto& [id, mirror] : mirrors_) {
-    std::map<std::pair<uint64_t, uint32_t>, cms::MemberId> able;
-    for (const auto& [member, bytes] : votes) {
-      if (proto::MirrorOffer offer;
-          offer.ParseFromString(bytes) && Has(offer.volume_ids(), id)) {
-        able[{member->admitted(), member->slot()}] = member->id();
-      }
-    }
     Election& election = elections.emplace_back();
     election.set_object(id);
-    if (!able.empty()) election.set_member(able.begin()->second);
+    election.set_member(ChooseMaster(id, votes));
   }
   return elections;
 }

@@ -10,6 +10,7 @@ namespace covey::node {
 // The level of this release's volume protocol.
 constexpr uint32_t kVolumeLevel = 1;
 
+// Whether the cluster has, or has had, a volume that needs a master.
 bool HasMirrors(const disk::Registry& registry);
 
 // The volumes that have never had a mirror, as a subsystem of recovery. They
@@ -41,6 +42,7 @@ class Mirrors final : public corpse::Subsystem {
   class Owner {
    public:
     virtual ~Owner() = default;
+    virtual void BeforeVolumesChange() = 0;
     // A channel that loses nothing, to Accept on that master's node.
     virtual std::unique_ptr<Channel> CallMaster(const Election& master) = 0;
     virtual Task<Status> Record(proto::Swept swept) = 0;
@@ -58,6 +60,9 @@ class Mirrors final : public corpse::Subsystem {
               std::unique_ptr<Channel> channel);
   // Stops this node's masters, and offers to be none from now on.
   void Decline();
+  // By the votes that CastVote gives. 0 if no node reaches its disks.
+  static cms::MemberId ChooseMaster(uint32_t volume,
+                                    const std::vector<corpse::Vote>& votes);
   bool has_masterless() const { return has_masterless_; }
   // Whether a master here may have made legs equal, and not flushed that.
   bool mending() const;

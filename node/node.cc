@@ -214,7 +214,7 @@ Task<StatusOr<proto::Proof>> Node::Prove() {
 }
 
 Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
-  CO_ASSIGN_OR_RETURN(const Options options, ParseOptions(request.options()));
+  CO_ASSIGN_OR_RETURN(Options options, ParseOptions(request.options()));
   for (const auto& [mount, filesystem] : mounts_) {
     if (std::ranges::count(request.devices(), mount->device()) == 0) continue;
     if (mount->options().directory == request.directory()) {
@@ -230,10 +230,21 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
                                       " is on a mount of the same node; "
                                       "choose another with -o node=NAME");
   }
+  const Duration patience = kJoinPatience * cms::TimeoutOf(cell_->registry());
+  FilesystemId id = request.filesystem();
+  if (!options.snapshot.empty()) {
+    CO_ASSIGN_OR_RETURN(const proto::Snapshot snapshot,
+                        co_await cell_->FindSnapshot(
+                            request.filesystem(), options.snapshot, patience));
+    id = IdOfSnapshot(request.filesystem(), snapshot.number());
+    if (!snapshot.writable()) {
+      std::erase(options.kernel_flags, "rw");
+      options.kernel_flags.emplace_back("ro");
+      options.update_atime = false;
+    }
+  }
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
-                      co_await cell_->WaitUntilServed(
-                          request.filesystem(),
-                          kJoinPatience * cms::TimeoutOf(cell_->registry())));
+                      co_await cell_->WaitUntilServed(id, patience));
 
   const std::shared_ptr<fuse::Mount> mount =
       fuse::Mount::Make(loop_, *volume, cell_->lease(),
@@ -242,9 +253,8 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
                          .flags = options.kernel_flags,
                          .update_atime = options.update_atime,
                          .client = {cell_->NewHello(), options.cache_bytes}});
-  cell_->AddClient(request.filesystem(), {mount, &mount->client()});
-  const auto place =
-      mounts_.insert(mounts_.end(), {mount, request.filesystem()});
+  cell_->AddClient(id, {mount, &mount->client()});
+  const auto place = mounts_.insert(mounts_.end(), {mount, id});
   if (const Status status = co_await mount->Start(); !status.ok()) {
     mounts_.erase(place);
     co_return status;
@@ -271,11 +281,14 @@ Task<> Node::RunMount(Mounts::iterator place) {
   LogInfo("unmounted %s: %s", directory,
           status.ok() ? "all is durable" : status.message());
   result_.Update(status);
+  const FilesystemId filesystem = place->filesystem;
   mounts_.erase(place);
   // So that umount returns to find the disk free.
   if (MayLeave()) {
     last_unmounted_ = std::move(mount);
     leaving_ = true;
+  } else {
+    cell_->OnClientLeft(filesystem);
   }
   changed_.NotifyAll();
 }
@@ -296,7 +309,7 @@ proto::NodeStatus Node::Describe(dev_t device) const {
   counters["network_bytes"] = traffic.bytes_sent + traffic.bytes_received;
   counters["network_batches"] = traffic.batches_sent;
   for (const auto& [mount, filesystem] : mounts_) {
-    if (mount->device() == device) status.set_filesystem(filesystem);
+    if (mount->device() == device) status.set_filesystem(LiveIdOf(filesystem));
     counters["fuse_requests"] += mount->counters().requests;
     counters["kernel_timeouts"] += mount->counters().timeouts;
     counters["messages_sent"] += mount->client().messages_sent();

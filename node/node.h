@@ -37,7 +37,7 @@ class Node {
  private:
   struct Mounted {
     std::shared_ptr<fuse::Mount> mount;
-    uint32_t filesystem = 0;
+    FilesystemId filesystem = 0;
   };
   using Mounts = std::list<Mounted>;
 

@@ -25,6 +25,7 @@ struct Options {
 
   // Of one mount.
   std::string filesystem;
+  std::string snapshot;
   uint64_t cache_bytes = 256 * kMiB;
   bool update_atime = true;
   std::vector<std::string> kernel_flags;

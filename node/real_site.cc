@@ -12,6 +12,7 @@
 #include "node/settings.h"
 #include "node/thread_workplace.h"
 #include "volume/private_volume.h"
+#include "volume/repositories.h"
 
 namespace covey::node {
 namespace {
@@ -92,9 +93,8 @@ std::vector<Registry::Filesystem> RealSite::FilesystemsOn(
     const std::string& disk_uuid) {
   std::vector<Registry::Filesystem> found;
   for (const Registry::Filesystem& filesystem : registry_.filesystems()) {
-    const Registry::Volume& its =
-        *volume::FindId(registry_.volumes(), filesystem.volume_id());
-    if (volume::DisksOf(registry_, its.layout()).contains(disk_uuid))
+    if (volume::DisksWithRepository(registry_, filesystem.volume_id())
+            .contains(disk_uuid))
       found.push_back(filesystem);
   }
   return found;
@@ -243,6 +243,14 @@ Task<Status> RealSite::Mend() {
   co_return OkStatus();
 }
 
+Task<Status> RealSite::Amend(absl::FunctionRef<Status(Registry&)> edit) {
+  Registry next = registry_;
+  CO_RETURN_IF_ERROR(edit(next));
+  CO_ASSIGN_OR_RETURN(registry_,
+                      co_await home().WriteRegistry(std::move(next)));
+  co_return OkStatus();
+}
+
 Task<StatusOr<std::unique_ptr<volume::Volume>>> RealSite::OpenVolume(
     uint32_t volume_id) {
   CO_RETURN_IF_ERROR(volume::CheckVolume(registry_, volume_id));
@@ -258,7 +266,8 @@ Task<StatusOr<std::unique_ptr<volume::Volume>>> RealSite::OpenVolume(
   co_return volume::PrivateVolume::Open(loop_, registry_, volume_id, devices);
 }
 
-std::unique_ptr<Workplace> RealSite::MakeWorkplace(uint32_t /*filesystem*/) {
+std::unique_ptr<Workplace> RealSite::MakeWorkplace(
+    FilesystemId /*filesystem*/) {
   return std::make_unique<ThreadWorkplace>(loop_);
 }
 

@@ -27,7 +27,7 @@ class RealSite final : public Site {
   using Site::Open;
   ~RealSite() override;
 
-  // As it was when the disks were opened.
+  // As it was when the disks were opened, or last amended.
   const disk::Registry& registry() const { return registry_; }
   std::vector<disk::Registry::Filesystem> FilesystemsOn(
       const std::string& disk_uuid);
@@ -53,11 +53,13 @@ class RealSite final : public Site {
   std::vector<MemberDisk*> ReleaseOthers(
       const disk::Registry& registry) override;
   Task<Status> Mend() override;
-  std::unique_ptr<Workplace> MakeWorkplace(uint32_t filesystem) override;
+  std::unique_ptr<Workplace> MakeWorkplace(FilesystemId filesystem) override;
 
   // As Find, for whoever needs the disk's label or its state.
   Task<StatusOr<LabelledDisk*>> FindLabelled(disk::Registry::Disk listed);
-  // For a command that has the disks to itself. It must not outlive this.
+  // These two are for a command that has the disks to itself.
+  Task<Status> Amend(absl::FunctionRef<Status(disk::Registry&)> edit);
+  // The volume must not outlive this.
   Task<StatusOr<std::unique_ptr<volume::Volume>>> OpenVolume(
       uint32_t volume_id);
 

@@ -28,6 +28,16 @@ Future<Status> ServerThread::Grow() {
   return RunThere(GrowHere(bytes / kBlockBytes));
 }
 
+// It does not wait its turn: what has the turn may be waiting for the snapshot.
+Future<std::optional<std::vector<Range>>> ServerThread::FreeBlocks() {
+  using Result = std::optional<std::vector<Range>>;
+  if (closing_) return Ready(Result());
+  return CallOn(runtime_.executor, home_, [this] {
+    return server_ && server_->error().ok() ? Result(server_->FreeBlocks())
+                                            : std::nullopt;
+  });
+}
+
 Future<Status> ServerThread::Tidy() {
   return closing_ ? Ready(OkStatus()) : RunThere(TidyHere());
 }

@@ -29,6 +29,8 @@ class ServerThread {
                       Duration hold, Duration old_hold = {});
   // As mds::Server::Grow, to the size that the volume has now.
   Future<Status> Grow();
+  // As in mds::Server. None unless it is open, and its store works.
+  Future<std::optional<std::vector<Range>>> FreeBlocks();
   // As Store::Tidy.
   Future<Status> Tidy();
   // Drops its sessions, makes everything durable, and returns once no I/O is

@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "mds/store/store.h"
+#include "node/filesystem_id.h"
 #include "node/home.h"
 #include "volume/volume.h"
 
@@ -48,7 +49,7 @@ class Site : public fence::Host, public DiskFinder {
   // Requires: no other node can be writing the registry.
   virtual Task<Status> Mend() = 0;
 
-  virtual std::unique_ptr<Workplace> MakeWorkplace(uint32_t filesystem) = 0;
+  virtual std::unique_ptr<Workplace> MakeWorkplace(FilesystemId filesystem) = 0;
 
  private:
   volume::Health health_;

@@ -6,6 +6,8 @@
 #include "cms/quorum.h"
 #include "fence/chain.h"
 #include "fence/coordinators.h"
+#include "node/idle_filesystem.h"
+#include "volume/repositories.h"
 
 namespace covey::node {
 namespace {
@@ -67,12 +69,57 @@ void AddFilesystems(const proto::Report& report, Survey& survey) {
   for (const auto& listed : survey.view.registry().filesystems()) {
     Survey::Filesystem& row = survey.filesystems.emplace_back();
     row.name = listed.name();
+    row.mounted_on = MountedOn(report, listed.id());
     for (const proto::Report::Filesystem& told : report.filesystems()) {
-      if (told.id() != listed.id()) continue;
-      if (!told.server().empty()) row.server = told.server();
-      const std::set<std::string> names(told.mounted_on().begin(),
-                                        told.mounted_on().end());
-      row.mounted_on.assign(names.begin(), names.end());
+      if (told.id() == listed.id() && !told.server().empty())
+        row.server = told.server();
+    }
+  }
+}
+
+StatusOr<proto::SnapshotListing> ListSnapshots(Remote& remote,
+                                               uint32_t filesystem,
+                                               bool running) {
+  if (running) {
+    proto::Command command;
+    command.mutable_snapshots()->set_filesystem(filesystem);
+    command.mutable_snapshots()->mutable_request()->mutable_list();
+    ASSIGN_OR_RETURN(const proto::PeerReply reply, remote.Ask(command));
+    return reply.snapshots().listing();
+  }
+  EventLoop& loop = remote.loop();
+  ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
+  ASSIGN_OR_RETURN(const auto idle,
+                   loop.RunUntilDone(IdleFilesystem::Open(
+                       loop, *site, filesystem, /*writes=*/false)));
+  return loop.RunUntilDone(idle->List());
+}
+
+// No keeper would answer in a recovery, and the log is not read behind its
+// back.
+void AddSnapshotWarnings(Remote& remote, const Status& answer, Survey& survey) {
+  const bool stable = std::ranges::all_of(
+      survey.nodes,
+      [](const Survey::Node& node) { return node.state == "stable"; });
+  if (answer.ok() ? !stable : ErrnoOf(answer) != ENOTCONN) return;
+  for (const disk::Registry::Filesystem& filesystem :
+       survey.view.registry().filesystems()) {
+    if (filesystem.repository_id() == 0) continue;
+    const auto listing = ListSnapshots(remote, filesystem.id(), answer.ok());
+    const std::string prefix =
+        absl::StrFormat("filesystem '%s': ", filesystem.name());
+    if (const Status whole = volume::CheckNotRestoring(filesystem);
+        !whole.ok() && !answer.ok()) {
+      Warn(survey, prefix + MessageOf(whole));
+    }
+    if (!listing.ok()) {
+      if (ErrnoOf(listing.status()) != ENOENT)
+        Warn(survey, prefix + MessageOf(listing.status()));
+      continue;
+    }
+    for (const std::string& line :
+         SnapshotWarnings(survey.view.registry(), filesystem, *listing)) {
+      Warn(survey, prefix + line);
     }
   }
 }
@@ -213,6 +260,46 @@ std::string StateOf(const disk::Registry& registry,
   return found->opened().Damage().empty() ? "ok" : "damaged";
 }
 
+std::vector<std::string> MountedOn(const proto::Report& report,
+                                   FilesystemId id) {
+  std::set<std::string> names;
+  for (const proto::Report::Filesystem& row : report.filesystems()) {
+    if (row.id() == id)
+      names.insert(row.mounted_on().begin(), row.mounted_on().end());
+  }
+  return {names.begin(), names.end()};
+}
+
+std::vector<std::string> SnapshotWarnings(
+    const disk::Registry& registry,
+    const disk::Registry::Filesystem& filesystem,
+    const proto::SnapshotListing& listing) {
+  constexpr uint64_t kWarningPercent = 75;
+  std::vector<std::string> lines;
+  if (!listing.damage().empty()) {
+    lines.push_back(
+        "its snapshots have been lost, as their repository was damaged: " +
+        listing.damage());
+  }
+  for (const proto::Snapshot& dropped : listing.dropped()) {
+    lines.push_back(MessageOf(snapshot::WhyDropped(dropped.name())) +
+                    "; covey snapshot delete takes it off the list");
+  }
+  if (listing.snapshots().empty()) return lines;
+  const uint64_t percent =
+      100 * listing.used_bytes() /
+      (listing.size_bytes() +
+       volume::RoomForRepository(registry, filesystem.id()));
+  if (percent >= kWarningPercent) {
+    lines.push_back(
+        absl::StrFormat("the repository of its snapshots is %d%% full, and "
+                        "'%s' is dropped when it fills; delete a snapshot, or "
+                        "add space with covey disk add",
+                        percent, listing.snapshots(0).name()));
+  }
+  return lines;
+}
+
 StatusOr<Survey> TakeSurvey(Remote& remote) {
   EventLoop& loop = remote.loop();
   Survey survey;
@@ -233,6 +320,7 @@ StatusOr<Survey> TakeSurvey(Remote& remote) {
     }
   }
   AddFilesystems(report, survey);
+  AddSnapshotWarnings(remote, answer.status(), survey);
   AddQuorumWarnings(survey);
   Status read = loop.RunUntilDone(AddDisks(site, survey));
   if (read.ok())

@@ -2,23 +2,32 @@
 
 #include <algorithm>
 
+#include "volume/snapshot/scratch_volume.h"
+
 namespace covey::node {
 
-Task<StatusOr<volume::Volume*>> Tenants::VolumeOf(disk::Registry registry,
-                                                  uint32_t filesystem) {
+namespace {
+
+// A server, with what it has written to a read-only snapshot.
+struct ServerWithScratch {
+  std::optional<snapshot::ScratchVolume> scratch;
+  std::optional<ServerThread> thread;
+};
+
+uint64_t RestoresOf(const disk::Registry& registry, FilesystemId id) {
+  return SnapshotOf(id) != 0
+             ? 0
+             : volume::FindId(registry.filesystems(), id)->restores();
+}
+
+}  // namespace
+
+Task<StatusOr<volume::Volume*>> Tenants::VolumeOf(FilesystemId filesystem) {
   CO_ASSIGN_OR_RETURN(volume::Volume * inner,
-                      co_await Open(registry, filesystem));
+                      co_await snapshots_.Open(filesystem));
   co_return &volumes_
       .try_emplace(filesystem, runtime_.executor, *inner, lease_, on_fenced_)
       .first->second;
-}
-
-Task<StatusOr<volume::Volume*>> Tenants::Open(const disk::Registry& registry,
-                                              uint32_t filesystem) {
-  const auto* listed = volume::FindId(registry.filesystems(), filesystem);
-  if (listed == nullptr)
-    co_return PosixError(ENOENT, "the cluster has no such filesystem");
-  co_return co_await shared_.OpenForFiles(listed->volume_id());
 }
 
 proto::Hello Tenants::NewHello() const {
@@ -29,14 +38,15 @@ proto::Hello Tenants::NewHello() const {
   return hello;
 }
 
-void Tenants::Add(uint32_t filesystem,
+void Tenants::Add(const disk::Registry& registry, FilesystemId filesystem,
                   const std::shared_ptr<mdc::Client>& client) {
   std::erase_if(clients_, [](const Tenant& t) { return t.client.expired(); });
-  clients_.push_back({filesystem, client});
+  clients_.push_back({filesystem, client, RestoresOf(registry, filesystem)});
+  client->set_held(snapshots_.IsHeld(filesystem));
   handles_[filesystem].push_back(client->handle());
 }
 
-const std::map<uint32_t, Tenants::Handles>& Tenants::handles() {
+const std::map<FilesystemId, Tenants::Handles>& Tenants::handles() {
   for (auto& [filesystem, handles] : handles_) {
     std::erase_if(handles,
                   [](const auto& handle) { return handle->finished(); });
@@ -46,20 +56,38 @@ const std::map<uint32_t, Tenants::Handles>& Tenants::handles() {
   return handles_;
 }
 
+std::set<FilesystemId> Tenants::Wanted() const {
+  std::set<FilesystemId> wanted(awaited_.begin(), awaited_.end());
+  for (const Tenant& tenant : clients_) {
+    const auto client = tenant.client.lock();
+    if (client && !client->ended()) wanted.insert(tenant.filesystem);
+  }
+  return wanted;
+}
+
 Task<StatusOr<std::shared_ptr<ServerThread>>> Tenants::MakeServer(
-    disk::Registry registry, uint32_t filesystem) {
+    FilesystemId filesystem) {
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
-                      co_await Open(registry, filesystem));
-  std::erase_if(servers_, [](const auto& server) { return server->closed(); });
-  co_return servers_.emplace_back(std::make_shared<ServerThread>(
-      runtime_.executor, site_.MakeWorkplace(filesystem), *volume, lease_,
-      on_fenced_));
+                      co_await snapshots_.Open(filesystem));
+  std::erase_if(servers_,
+                [](const Server& server) { return server.thread->closed(); });
+  const auto both = std::make_shared<ServerWithScratch>();
+  if (snapshots_.IsReadOnly(filesystem))
+    volume = &both->scratch.emplace(runtime_.executor, *volume);
+  const std::shared_ptr<ServerThread> thread(
+      both,
+      &both->thread.emplace(runtime_.executor, site_.MakeWorkplace(filesystem),
+                            *volume, lease_, on_fenced_));
+  servers_.push_back({filesystem, thread});
+  co_return thread;
 }
 
 bool Tenants::OnCacheLost(const Status& why) {
-  bool lost = std::ranges::any_of(servers_, [](const auto& server) {
-    return !server->closed() && server->has_unflushed();
-  });
+  bool lost =
+      snapshots_.has_unflushed() ||
+      std::ranges::any_of(servers_, [](const Server& server) {
+        return !server.thread->closed() && server.thread->has_unflushed();
+      });
   for (const Tenant& tenant : clients_) {
     const auto client = tenant.client.lock();
     if (client && volumes_.at(tenant.filesystem).has_unflushed()) {
@@ -78,17 +106,20 @@ void Tenants::Revoke(const Status& why) {
     for (const auto& handle : handles) handle->Fail(why);
   }
   for (auto& [filesystem, volume] : volumes_) volume.Shut(why);
-  for (const auto& server : servers_) server->Abandon(why);
+  for (const Server& server : servers_) server.thread->Abandon(why);
+  snapshots_.Shut(why);
   shared_.Shut(why);
 }
 
 Task<> Tenants::WaitUntilIdle() {
   while (!servers_.empty()) {
-    const std::shared_ptr<ServerThread> server = servers_.front();
+    const std::shared_ptr<ServerThread> server = servers_.front().thread;
     (co_await server->Close(/*finish=*/false)).IgnoreError();
-    std::erase(servers_, server);
+    std::erase_if(servers_,
+                  [&](const Server& each) { return each.thread == server; });
   }
   for (auto& [filesystem, volume] : volumes_) co_await volume.WaitUntilIdle();
+  co_await snapshots_.WaitUntilIdle();
   co_await shared_.WaitUntilIdle();
 }
 
@@ -100,16 +131,41 @@ Task<> Tenants::WaitUntilEmpty() {
   }
 }
 
-void Tenants::Restart(uint64_t member) {
+void Tenants::Restart(uint64_t member, const disk::Registry& registry) {
   member_ = member;
   shared_.Pause();  // Until recovery has given them their layouts.
+  snapshots_.Reopen();
   for (auto& [filesystem, volume] : volumes_) volume.Reopen();
   for (const Tenant& tenant : clients_) {
     const auto client = tenant.client.lock();
     if (!client || !client->revoked()) continue;
+    // The numbers of the files that it has open may be given to others now.
+    if (tenant.restores != RestoresOf(registry, tenant.filesystem)) {
+      client->Fail(PosixError(EIO, "the filesystem has been restored"));
+      continue;
+    }
     client->Restart(NewHello());
     handles_[tenant.filesystem].push_back(client->handle());
   }
+}
+
+std::vector<std::shared_ptr<mdc::Client>> Tenants::ClientsOf(
+    FilesystemId id) const {
+  std::vector<std::shared_ptr<mdc::Client>> clients;
+  for (const Tenant& tenant : clients_) {
+    auto client = tenant.client.lock();
+    if (client && tenant.filesystem == id) clients.push_back(std::move(client));
+  }
+  return clients;
+}
+
+std::vector<std::shared_ptr<ServerThread>> Tenants::ServersOf(
+    FilesystemId id) const {
+  std::vector<std::shared_ptr<ServerThread>> threads;
+  for (const Server& server : servers_) {
+    if (server.filesystem == id) threads.push_back(server.thread);
+  }
+  return threads;
 }
 
 }  // namespace covey::node

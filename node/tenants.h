@@ -4,15 +4,13 @@
 #include <memory>
 #include <vector>
 
-#include "mdc/client.h"
-#include "node/server_thread.h"
-#include "node/volume_set.h"
+#include "node/snapshot_set.h"
 
 namespace covey::node {
 
 // Whatever does file I/O on this node: its clients and its servers. Clients
 // outlive the node's incarnations, and servers end with theirs.
-class Tenants {
+class Tenants final : private SnapshotSet::Users {
  public:
   using Handles = std::vector<std::shared_ptr<corpse::ClientHandle>>;
 
@@ -24,19 +22,26 @@ class Tenants {
         shared_(shared),
         lease_(lease),
         node_(std::move(node)),
-        on_fenced_(std::move(on_fenced)) {}
+        on_fenced_(std::move(on_fenced)),
+        snapshots_(runtime.executor, shared, lease, *this, on_fenced_) {}
+
+  SnapshotSet& snapshots() { return snapshots_; }
 
   // For clients.
-  Task<StatusOr<volume::Volume*>> VolumeOf(disk::Registry registry,
-                                           uint32_t filesystem);
+  Task<StatusOr<volume::Volume*>> VolumeOf(FilesystemId filesystem);
   proto::Hello NewHello() const;
-  void Add(uint32_t filesystem, const std::shared_ptr<mdc::Client>& client);
+  void Add(const disk::Registry& registry, FilesystemId filesystem,
+           const std::shared_ptr<mdc::Client>& client);
   // Of each filesystem that is in use.
-  const std::map<uint32_t, Handles>& handles();
+  const std::map<FilesystemId, Handles>& handles();
+  // The mounts that wait for their servers, and have no client yet.
+  std::multiset<FilesystemId>& awaited() { return awaited_; }
+  // Those, and what is mounted.
+  std::set<FilesystemId> Wanted() const;
 
   // Requires: it is closed before it is dropped, unless Revoke comes first.
   Task<StatusOr<std::shared_ptr<ServerThread>>> MakeServer(
-      disk::Registry registry, uint32_t filesystem);
+      FilesystemId filesystem);
 
   // A disk has lost the writes that were not flushed. Returns whether any were
   // the tenants'. Then it counts them as lost, and must be Revoked.
@@ -48,16 +53,23 @@ class Tenants {
   // Then: returns once the clients hold nothing.
   Task<> WaitUntilEmpty();
   // Then: they go on, for the incarnation that has that id.
-  void Restart(uint64_t member);
+  void Restart(uint64_t member, const disk::Registry& registry);
 
  private:
   struct Tenant {
-    uint32_t filesystem;
+    FilesystemId filesystem;
     std::weak_ptr<mdc::Client> client;
+    uint64_t restores;  // As the registry had it at the mount.
+  };
+  struct Server {
+    FilesystemId filesystem;
+    std::shared_ptr<ServerThread> thread;
   };
 
-  Task<StatusOr<volume::Volume*>> Open(const disk::Registry& registry,
-                                       uint32_t filesystem);
+  std::vector<std::shared_ptr<mdc::Client>> ClientsOf(
+      FilesystemId id) const override;
+  std::vector<std::shared_ptr<ServerThread>> ServersOf(
+      FilesystemId id) const override;
 
   const Runtime runtime_;
   Site& site_;
@@ -66,10 +78,12 @@ class Tenants {
   const std::string node_;
   const std::function<void()> on_fenced_;
   uint64_t member_ = 0;
-  std::map<uint32_t, volume::LeasedVolume> volumes_;
+  SnapshotSet snapshots_;
+  std::map<FilesystemId, volume::LeasedVolume> volumes_;
   std::vector<Tenant> clients_;
-  std::map<uint32_t, Handles> handles_;
-  std::vector<std::shared_ptr<ServerThread>> servers_;
+  std::multiset<FilesystemId> awaited_;
+  std::map<FilesystemId, Handles> handles_;
+  std::vector<Server> servers_;
 };
 
 }  // namespace covey::node

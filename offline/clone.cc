@@ -9,6 +9,7 @@
 #include "offline/partition_table.h"
 #include "offline/wipe.h"
 #include "volume/edits.h"
+#include "volume/repositories.h"
 
 namespace covey::offline {
 namespace {
@@ -123,6 +124,10 @@ StatusOr<Registry::Filesystem> Clone::Choose(const std::string& name) const {
 }
 
 Task<Status> Clone::Rebrand(Random& random) {
+  for (const Registry::Filesystem& filesystem : Filesystems()) {
+    CO_RETURN_IF_ERROR(Annotate(volume::CheckNotRestoring(filesystem),
+                                "the original, when it was copied"));
+  }
   for (Copy& copy : copies_) {
     if (seceded_) break;
     OpenedDisk& opened = copy.opened;

@@ -63,4 +63,26 @@ Task<StatusOr<FsckReport>> CheckVolume(EventLoop& loop, volume::Volume& volume,
   co_return report;
 }
 
+Task<StatusOr<RangeSet>> FindFreeBlocks(EventLoop& loop,
+                                        volume::Volume& volume) {
+  RangeSet free;
+  const auto add = [&](const mds::ParsedKey& key,
+                       std::string_view value) -> StatusOr<bool> {
+    const std::optional<Range> run = mds::DecodeRun(key, value);
+    if (!run) return mds::Damaged("free space, record", key.id);
+    free.Add(*run);
+    return true;
+  };
+  CO_RETURN_IF_ERROR(co_await WithStore(
+      loop, volume, /*format=*/false, /*read_only=*/true,
+      [&](mds::Store& store) -> Status {
+        RETURN_IF_ERROR(mds::Records(store, [](const Status&) {
+                        }).Scan(mds::Key(mds::Table::kFree), add));
+        for (const Range run : store.OwnedBlocks().ranges()) free.Remove(run);
+        for (const Range run : store.SpareBlocks()) free.Add(run);
+        return OkStatus();
+      }));
+  co_return free;
+}
+
 }  // namespace covey::offline

@@ -1,4 +1,4 @@
-// The steps of mkfs and fsck that need the store open.
+// What needs the store open, for programs that have the disks to themselves.
 #pragma once
 
 #include "base/event_loop.h"
@@ -15,5 +15,9 @@ Task<Status> FormatVolume(EventLoop& loop, volume::Volume& volume);
 Task<StatusOr<FsckReport>> CheckVolume(
     EventLoop& loop, volume::Volume& volume, bool repair,
     std::vector<uint64_t> earlier_bytes = {});
+
+// The blocks that neither files nor the store's own use. It writes nothing.
+Task<StatusOr<RangeSet>> FindFreeBlocks(EventLoop& loop,
+                                        volume::Volume& volume);
 
 }  // namespace covey::offline

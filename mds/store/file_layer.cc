@@ -428,6 +428,11 @@ RangeSet FileLayer::OwnedBlocks() const {
   return space_.owned();
 }
 
+std::vector<Range> FileLayer::SpareBlocks() const {
+  const std::scoped_lock lock(mutex_);
+  return space_.SpareBlocks();
+}
+
 uint64_t FileLayer::HeadroomBlocks() const {
   const std::scoped_lock lock(mutex_);
   return space_.HeadroomBlocks();

@@ -77,6 +77,7 @@ class FileLayer {
 
   void ShareSpace(std::shared_ptr<SpacePool> pool);
   RangeSet OwnedBlocks() const;
+  std::vector<Range> SpareBlocks() const;
   uint64_t HeadroomBlocks() const;
 
   BlockingVolume& volume() { return volume_; }

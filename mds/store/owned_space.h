@@ -37,6 +37,7 @@ class OwnedSpace {
   void GiveBack(const std::vector<Range>& runs);
 
   const RangeSet& owned() const { return owned_; }
+  std::vector<Range> SpareBlocks() const { return spare_.Longest(SIZE_MAX); }
   uint64_t HeadroomBlocks() const;
 
  private:

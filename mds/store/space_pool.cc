@@ -54,6 +54,16 @@ uint64_t SpacePool::total_blocks() const {
   return total_blocks_;
 }
 
+std::vector<Range> SpacePool::Longest(size_t max_runs) const {
+  const std::scoped_lock lock(mutex_);
+  std::vector<Range> runs;
+  for (auto it = length_and_begin_.rbegin();
+       it != length_and_begin_.rend() && runs.size() < max_runs; ++it) {
+    runs.push_back({it->second, it->second + it->first});
+  }
+  return runs;
+}
+
 void SpacePool::Insert(Range run) {
   if (run.empty()) return;
   begin_by_end_.emplace(run.end, run.begin);

@@ -26,6 +26,8 @@ class SpacePool {
                           uint64_t floor_blocks = 0);
 
   uint64_t total_blocks() const;
+  // The longest runs, in no order.
+  std::vector<Range> Longest(size_t max_runs) const;
 
  private:
   void Insert(Range run);

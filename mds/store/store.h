@@ -59,6 +59,8 @@ class Store {
   virtual void ShareSpace(std::shared_ptr<SpacePool> pool) = 0;
   // The blocks of the volume that the store owns.
   virtual RangeSet OwnedBlocks() const = 0;
+  // Those of them that nothing on the volume refers to.
+  virtual std::vector<Range> SpareBlocks() const { return {}; }
   // How many more it may need to compact itself and go on taking deletions.
   // These must be left in the pool.
   virtual uint64_t HeadroomBlocks() const = 0;

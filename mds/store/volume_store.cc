@@ -118,6 +118,9 @@ class VolumeStore final : public Store {
     files_.ShareSpace(std::move(pool));
   }
   RangeSet OwnedBlocks() const override { return files_.OwnedBlocks(); }
+  std::vector<Range> SpareBlocks() const override {
+    return files_.SpareBlocks();
+  }
   uint64_t HeadroomBlocks() const override { return files_.HeadroomBlocks(); }
 
   void Abandon() override {
