@@ -252,6 +252,12 @@ void Cells::Format() {
         id, [this, id] { return storage_.CopiesOf(id, 0).at(0); },
         kVolumeBlocks, referee());
   }
+  for (Registry::Disk& disk : *registry.mutable_disks()) {
+    if (layout_.room_bytes == 0) break;
+    disk.set_data_bytes(disk.data_bytes() -
+                        volume::UnassignedBytes(registry, disk) +
+                        layout_.room_bytes);
+  }
   switch (layout_.devices) {
     case Layout::Devices::kFirstDisk:
       break;

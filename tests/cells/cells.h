@@ -33,6 +33,7 @@ struct Layout {
   std::string volume = "1";
   size_t disks = 1;
   size_t spare_disks = 0;
+  uint64_t room_bytes = 0;   // If set, all that each disk has unassigned.
   bool last_serves = false;  // The last voter is preferred, not the oldest.
   PlantedBug bug = PlantedBug::kNone;
 };

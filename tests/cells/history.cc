@@ -30,11 +30,11 @@ Fact& History::NewFact(Subject subject, const Tenure& author) {
   return facts.emplace_back(Fact{facts.size(), &author, cache_losses_});
 }
 
-History::Snapshot History::Take(Subject subject) {
+History::Standing History::Take(Subject subject) {
   return {facts_[subject].begin(), facts_[subject].end()};
 }
 
-void History::OnSeen(Subject subject, const Snapshot& before, Fact& fact,
+void History::OnSeen(Subject subject, const Standing& before, Fact& fact,
                      int stage, const Tenure& reader) {
   const Fact then = fact.id < before.size() ? before[fact.id] : Fact();
   const char* foul = nullptr;
@@ -61,7 +61,7 @@ void History::OnSeen(Subject subject, const Snapshot& before, Fact& fact,
   }
 }
 
-void History::OnSynced(Subject subject, const Snapshot& before) {
+void History::OnSynced(Subject subject, const Standing& before) {
   for (const Fact& then : before) {
     Fact& fact = facts_[subject][then.id];
     if (!MayBeLost(fact)) fact.durable = std::max(fact.durable, then.returned);

@@ -36,7 +36,7 @@ class History {
   // Of one filesystem.
   enum class Subject : uint8_t { kRecords, kFiles, kBlocks };
   // How facts stood when a call began.
-  using Snapshot = std::vector<Fact>;
+  using Standing = std::vector<Fact>;
 
   explicit History(Referee& referee) : referee_(referee) {}
 
@@ -50,13 +50,13 @@ class History {
   // Its id is its place among those of that subject.
   Fact& NewFact(Subject subject, const Tenure& author);
   std::deque<Fact>& facts(Subject subject) { return facts_[subject]; }
-  Snapshot Take(Subject subject);
+  Standing Take(Subject subject);
 
   // A call of `reader` that began at `before` has seen `fact` at that stage.
-  void OnSeen(Subject subject, const Snapshot& before, Fact& fact, int stage,
+  void OnSeen(Subject subject, const Standing& before, Fact& fact, int stage,
               const Tenure& reader);
   // An fsync that began at `before` has succeeded.
-  void OnSynced(Subject subject, const Snapshot& before);
+  void OnSynced(Subject subject, const Standing& before);
 
   // No two tenures that are not over own tokens that conflict.
   void CheckTokens();

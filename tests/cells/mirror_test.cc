@@ -1,12 +1,14 @@
 // Whole clusters under a file workload, on mirrors whose disks fail and whose
-// layouts change while nodes fail too.
+// layouts change while nodes fail too; and the same with snapshots.
 #include <gtest/gtest.h>
 
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "tests/cells/ending.h"
 #include "tests/cells/seeds.h"
+#include "tests/cells/snapshots.h"
 #include "volume/edits.h"
+#include "volume/repositories.h"
 
 namespace covey::testing {
 namespace {
@@ -14,30 +16,30 @@ namespace {
 using disk::Registry;
 
 constexpr uint64_t kUsualSeeds = 60;
+constexpr uint64_t kUsualSnapshotSeeds = 30;
 constexpr Duration kPatience = 120s;
 
-// How often each thing has really happened.
-using Tally = std::map<std::string, uint64_t>;
-
-Layout PickLayout(uint64_t seed) {
-  constexpr std::array<std::pair<const char*, size_t>, 5> kVolumes = {{
+Layout PickLayout(uint64_t seed, bool snapshots) {
+  constexpr std::array<std::pair<const char*, size_t>, 6> kVolumes = {{
       {"mirror(1,2)", 2},
       {"mirror(1,2,3)", 3},
       {"mirror(1,stripe(2,3))", 3},
       {"stripe(mirror(1,2),mirror(3,4))", 4},
       {"1", 1},
+      {"stripe(1,2)", 2},
   }};
   Timeline dice(~seed);
   Layout layout = {
       .voters = 1 + dice.Below(4), .clients = dice.OneIn(3), .spare_disks = 3};
   std::tie(layout.volume, layout.disks) =
-      kVolumes.at(dice.Below(kVolumes.size()));
+      kVolumes.at(dice.Below(kVolumes.size() - (snapshots ? 0 : 1)));
   layout.disk = dice.OneIn(3)   ? DiskKind::kPlain
                 : dice.OneIn(3) ? DiskKind::kKernel
                                 : DiskKind::kIscsi;
   if (layout.disk == DiskKind::kPlain) layout.nodes_per_host = cms::kMaxVoters;
   layout.filesystems = dice.OneIn(6) ? 2 : 1;
   layout.last_serves = dice.OneIn(2);
+  if (snapshots && dice.OneIn(3)) layout.room_bytes = 2 * kMiB;
   LogInfo("%d voters, %d clients, %s, disk %d, %d filesystems", layout.voters,
           layout.clients, layout.volume, static_cast<int>(layout.disk),
           layout.filesystems);
@@ -46,12 +48,14 @@ Layout PickLayout(uint64_t seed) {
 
 class Ordeal {
  public:
-  Ordeal(uint64_t seed, Tally& tally)
-      : cells_(seed, PickLayout(seed)),
+  Ordeal(uint64_t seed, bool snapshots, Tally& tally)
+      : cells_(seed, PickLayout(seed, snapshots)),
         dice_(cells_.timeline()),
         mounts_(cells_),
         tally_(tally),
-        next_spare_(cells_.layout().disks + 1) {}
+        next_spare_(cells_.layout().disks + 1) {
+    if (snapshots) snapshots_.emplace(cells_, mounts_, tally);
+  }
 
   // Returns the first foul.
   std::string Run() {
@@ -59,7 +63,9 @@ class Ordeal {
     cells_.RunFor(50ms);
     for (int round = 0; round < 3 && Recover(); round++) Suffer();
     if (Recover()) mounts_.Inspect(dice_.Below(cells_.size()));
+    if (Recover() && snapshots_) snapshots_->VisitAll();
     if (Recover()) ShutDownAndCheck(cells_, mounts_);
+    if (cells_.referee().foul().empty() && snapshots_) snapshots_->Check();
     if (cells_.referee().foul().empty()) CompareLegs();
     return cells_.referee().foul();
   }
@@ -79,7 +85,9 @@ class Ordeal {
     std::vector<cms::MemberId> lives;
     for (size_t node = 0; node < cells_.size(); node++)
       lives.push_back(cells_.daemon(node)->life.id);
+    if (snapshots_) snapshots_->Check();
     mounts_.Assign(16);
+    UseSnapshots();
     cells_.RunFor(dice_.UpTo(60ms));
     const bool changes = dice_.OneIn(2);
     if (changes) {
@@ -91,6 +99,7 @@ class Ordeal {
     for (int strike = 0; strike < 2; strike++) {
       cells_.RunFor(dice_.UpTo(dice_.OneIn(2) ? 30ms : timeout()));
       mounts_.Assign(8);
+      UseSnapshots();
       cells_.RunFor(dice_.UpTo(30ms));
       if (nodes_fail && (strike == 0 || dice_.OneIn(3))) FailNodes();
     }
@@ -100,6 +109,13 @@ class Ordeal {
         cells_.referee().Foul("a disk has cost a node its place: " +
                               Cells::NameOf(node));
       }
+    }
+  }
+
+  void UseSnapshots() {
+    for (int times = 0; snapshots_ && times < 2; times++) {
+      snapshots_->Act();
+      cells_.RunFor(dice_.UpTo(20ms));
     }
   }
 
@@ -138,8 +154,8 @@ class Ordeal {
     } else if (kind == "grow") {
       // By a little.
       for (Registry::Disk& disk : *next.mutable_disks()) {
-        disk.set_reserve_bytes(volume::UnassignedBytes(next, disk) -
-                               (4 * kMiB));
+        const uint64_t unassigned = volume::UnassignedBytes(next, disk);
+        disk.set_reserve_bytes(unassigned - std::min(unassigned, 4 * kMiB));
       }
       status = volume::Grow(next, 1,
                             volume::ShapeOf(next, next.volumes(0).layout()));
@@ -151,7 +167,8 @@ class Ordeal {
     LogInfo("changing the volume: %s", kind);
     const uint64_t before = registry().generation();
     cells_.Command(dice_.Below(cells_.size()), command);
-    if (dice_.OneIn(3)) return;
+    // A repository that grows may get in its way.
+    if (dice_.OneIn(3) || snapshots_) return;
     cells_.RunUntil("the change", kPatience,
                     [&] { return registry().generation() > before; });
     tally_[kind]++;
@@ -189,7 +206,9 @@ class Ordeal {
           volume::NeedsRevive(registry(), listed.layout())) {
         return false;
       }
-      if (listed.differing_bytes() != 0)
+      // A repository can be given space that has been used.
+      if (listed.differing_bytes() != 0 &&
+          listed.id() != volume::RepositoryOf(registry(), 1))
         cells_.referee().Foul("a scrub has found the legs unequal");
     }
     const node::Incarnation& member = *cells_.daemon(0)->member();
@@ -210,7 +229,9 @@ class Ordeal {
             cells_.Resume(node);
             cells_.Start(node);
           }
-          if (!cells_.Settled() || !mounts_.Idle()) return false;
+          if (!cells_.Settled() || !mounts_.Idle() ||
+              (snapshots_ && !snapshots_->Idle()))
+            return false;
           for (size_t node = 0; node < cells_.size(); node++) {
             if (cells_.daemon(node)->member()->mirrors().mending())
               return false;
@@ -242,18 +263,34 @@ class Ordeal {
   Mounts mounts_;
   Tally& tally_;
   size_t next_spare_;
+  std::optional<Snapshots> snapshots_;
 };
 
 TEST(MirrorSimTest, KeepsPromisesAndTheLegsEqual) {
   Tally tally;
   const uint64_t seeds = RunSeeds(kUsualSeeds, 20'000, [&](uint64_t seed) {
-    return Ordeal(seed, tally).Run();
+    return Ordeal(seed, /*snapshots=*/false, tally).Run();
   });
   if (seeds < kUsualSeeds) return;
   std::cout << seeds << " seeds: " << ::testing::PrintToString(tally) << "\n";
   for (const char* event :
        {"attach", "detach", "replace", "grow", "scrub", "first disk lost",
         "other disk lost", "master failed in a revive", "power cut"}) {
+    EXPECT_GT(tally[event], 0) << event;
+  }
+}
+
+TEST(SnapshotSimTest, NoSnapshotEverChanges) {
+  Tally tally;
+  const uint64_t seeds =
+      RunSeeds(kUsualSnapshotSeeds, 20'000, [&](uint64_t seed) {
+        return Ordeal(seed, /*snapshots=*/true, tally).Run();
+      });
+  if (seeds < kUsualSnapshotSeeds) return;
+  std::cout << seeds << " seeds: " << ::testing::PrintToString(tally) << "\n";
+  for (const char* event :
+       {"snapshot read", "snapshot written", "snapshot deleted",
+        "snapshot compared", "snapshot found dropped", "power cut"}) {
     EXPECT_GT(tally[event], 0) << event;
   }
 }

@@ -32,6 +32,9 @@ class Mounts {
   void AllowStoreFailure() { store_may_fail_ = true; }
   // Whether one has, on that node.
   bool HasFailed(size_t node) const;
+  Programs& programs(uint32_t filesystem) {
+    return programs_.at(filesystem - 1);
+  }
   uint64_t jobs_done() const { return jobs_done_; }
 
  private:

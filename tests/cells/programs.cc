@@ -104,6 +104,39 @@ Task<Status> Programs::Inspect(Tenure& tenure) {
   co_return OkStatus();
 }
 
+Programs::Moment Programs::Now() {
+  Moment moment;
+  for (const Subject subject :
+       {Subject::kRecords, Subject::kFiles, Subject::kBlocks})
+    moment[subject] = history_.Take(subject);
+  return moment;
+}
+
+Task<Status> Programs::InspectSnapshot(const Tenure& reader,
+                                       const Moment& asked,
+                                       const Moment& confirmed) {
+  const Caller caller = {reader, *reader.mount, &asked, &confirmed};
+  CO_RETURN_IF_ERROR(co_await ReadLog(caller));
+  CO_RETURN_IF_ERROR(co_await ListFiles(caller));
+  co_return co_await ReadBlocks(caller);
+}
+
+History::Standing Programs::Before(Caller caller, Subject subject) {
+  return caller.asked != nullptr ? caller.asked->at(subject)
+                                 : history_.Take(subject);
+}
+
+void Programs::OnSeen(Caller caller, Subject subject,
+                      const History::Standing& before, Fact& fact, int stage) {
+  if (caller.confirmed != nullptr) {
+    const History::Standing& after = caller.confirmed->at(subject);
+    if (stage > (fact.id < after.size() ? after[fact.id].begun : 0)) {
+      referee_.Foul("a snapshot has what was begun after it");
+    }
+  }
+  history_.OnSeen(subject, before, fact, stage, caller.tenure);
+}
+
 void Programs::AcceptLosses(mdc::Client& client) const {
   client.OnLossTold(log_);
   client.OnLossTold(blocks_);
@@ -112,7 +145,7 @@ void Programs::AcceptLosses(mdc::Client& client) const {
 void Programs::OnUnmounted(const Tenure& tenure) {
   for (const Subject subject :
        {Subject::kRecords, Subject::kFiles, Subject::kBlocks}) {
-    History::Snapshot own = history_.Take(subject);
+    History::Standing own = history_.Take(subject);
     std::erase_if(own,
                   [&](const Fact& fact) { return fact.author != &tenure; });
     history_.OnSynced(subject, own);
@@ -131,7 +164,7 @@ Task<Status> Programs::Append(Caller caller) {
 }
 
 Task<Status> Programs::ReadLog(Caller caller) {
-  const History::Snapshot before = history_.Take(Subject::kRecords);
+  const History::Standing before = Before(caller, Subject::kRecords);
   CO_ASSIGN_OR_RETURN(
       const std::string log,
       co_await caller.mount.Read(log_, kEverything, PickAccess()));
@@ -152,14 +185,13 @@ Task<Status> Programs::ReadLog(Caller caller) {
     rest.remove_prefix(length);
   }
   for (Fact& record : records) {
-    history_.OnSeen(Subject::kRecords, before, record, times[record.id],
-                    caller.tenure);
+    OnSeen(caller, Subject::kRecords, before, record, times[record.id]);
   }
   co_return OkStatus();
 }
 
 Task<Status> Programs::Sync(Caller caller, Subject subject) {
-  const History::Snapshot before = history_.Take(subject);
+  const History::Standing before = history_.Take(subject);
   if (subject == Subject::kFiles) {
     CO_RETURN_IF_ERROR(
         co_await caller.mount.client().Sync(folder_, /*data_only=*/false));
@@ -193,7 +225,7 @@ Task<Status> Programs::AdvanceFile(Caller caller) {
 }
 
 Task<Status> Programs::ListFiles(Caller caller) {
-  const History::Snapshot before = history_.Take(Subject::kFiles);
+  const History::Standing before = Before(caller, Subject::kFiles);
   CO_ASSIGN_OR_RETURN(auto names, co_await caller.mount.List(folder_));
   for (Fact& file : history_.facts(Subject::kFiles)) {
     // A listing takes several calls, and a rename may come between them.
@@ -204,11 +236,11 @@ Task<Status> Programs::ListFiles(Caller caller) {
       names.erase(NameOf(file, kCreated));
     }
     if (names.erase(NameOf(file, kCreated)) > 0) {
-      history_.OnSeen(Subject::kFiles, before, file, kCreated, caller.tenure);
+      OnSeen(caller, Subject::kFiles, before, file, kCreated);
     } else if (names.erase(NameOf(file, kRenamed)) > 0) {
-      history_.OnSeen(Subject::kFiles, before, file, kRenamed, caller.tenure);
+      OnSeen(caller, Subject::kFiles, before, file, kRenamed);
     } else if (file.begun < kRemoved) {
-      history_.OnSeen(Subject::kFiles, before, file, kAbsent, caller.tenure);
+      OnSeen(caller, Subject::kFiles, before, file, kAbsent);
     }
   }
   co_return names.empty() ? OkStatus() : Wrong("a file has two names");
@@ -256,7 +288,7 @@ Task<Status> Programs::WriteBlock(Caller caller) {
 }
 
 Task<Status> Programs::ReadBlocks(Caller caller) {
-  const History::Snapshot before = history_.Take(Subject::kBlocks);
+  const History::Standing before = Before(caller, Subject::kBlocks);
   CO_ASSIGN_OR_RETURN(
       std::string data,
       co_await caller.mount.Read(blocks_, kEverything, PickAccess()));
@@ -268,7 +300,7 @@ Task<Status> Programs::ReadBlocks(Caller caller) {
     if (its != Fill(Subject::kBlocks, block.id, stage, kBlockBytes)) {
       co_return Wrong("a file shows a block that was not written to it");
     }
-    history_.OnSeen(Subject::kBlocks, before, block, stage, caller.tenure);
+    OnSeen(caller, Subject::kBlocks, before, block, stage);
   }
   co_return OkStatus();
 }

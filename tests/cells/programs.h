@@ -25,6 +25,13 @@ class Programs {
   Task<Status> Work(Tenure& tenure);
   // Looks at everything, and takes every lock.
   Task<Status> Inspect(Tenure& tenure);
+  // How all facts stood, as a snapshot was asked for or was confirmed.
+  using Moment = std::map<History::Subject, History::Standing>;
+  Moment Now();
+  // Looks at everything in a snapshot that was taken between those two.
+  Task<Status> InspectSnapshot(const Tenure& reader, const Moment& asked,
+                               const Moment& confirmed);
+
   // So that no later fsync fails for what that client has lost.
   void AcceptLosses(mdc::Client& client) const;
   // All that `tenure` has done is durable.
@@ -36,7 +43,13 @@ class Programs {
   struct Caller {
     const Tenure& tenure;
     TestMount& mount;
+    const Moment* asked = nullptr;  // Both are set if it is of a snapshot.
+    const Moment* confirmed = nullptr;
   };
+
+  History::Standing Before(Caller caller, Subject subject);
+  void OnSeen(Caller caller, Subject subject, const History::Standing& before,
+              Fact& fact, int stage);
 
   Task<Status> Append(Caller caller);
   Task<Status> ReadLog(Caller caller);

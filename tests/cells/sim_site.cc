@@ -1,5 +1,7 @@
 #include "tests/cells/sim_site.h"
 
+#include "tests/cells/autopsy.h"
+
 namespace covey::testing {
 
 using disk::Registry;
@@ -34,22 +36,31 @@ std::vector<Buffer> Storage::CopiesOf(uint32_t volume, uint64_t offset_bytes) {
 // As with a real thread, nothing that was posted to it runs once it has gone.
 class SimSite::SimWorkplace final : public node::Workplace {
  public:
-  SimWorkplace(SimSite& site, uint32_t filesystem)
+  SimWorkplace(SimSite& site, node::FilesystemId filesystem)
       : thread_(site.storage_.home().timeline().NewProcess(
             site.process_.name() + " (server)", &site.process_)),
-        store_(site.storage_.stores.at(filesystem)),
+        storage_(site.storage_),
+        filesystem_(filesystem),
         life_(site.life_) {}
   ~SimWorkplace() override { thread_.Kill(); }
 
   Runtime runtime() override { return thread_.runtime(); }
   StatusOr<std::unique_ptr<mds::Store>> OpenStore(
       volume::Volume& volume) override {
-    return std::make_unique<SimStore>(runtime(), store_, volume, life_);
+    const uint32_t live = node::LiveIdOf(filesystem_);
+    const uint32_t number = node::SnapshotOf(filesystem_);
+    ASSIGN_OR_RETURN(
+        const Buffer first,
+        number == 0 ? storage_.CopiesOf(live, 0).at(0)
+                    : Autopsy(storage_, live).Read(number, {0, kBlockBytes}));
+    return std::make_unique<SimStore>(runtime(), storage_.stores.at(live),
+                                      volume, life_, number, first);
   }
 
  private:
   Process& thread_;
-  StoreHistory& store_;
+  Storage& storage_;
+  const node::FilesystemId filesystem_;
   const Life life_;
 };
 
@@ -139,7 +150,8 @@ Status SimSite::Kill(const disk::SlotRecord& record) {
   return OkStatus();
 }
 
-std::unique_ptr<node::Workplace> SimSite::MakeWorkplace(uint32_t filesystem) {
+std::unique_ptr<node::Workplace> SimSite::MakeWorkplace(
+    node::FilesystemId filesystem) {
   return std::make_unique<SimWorkplace>(*this, filesystem);
 }
 

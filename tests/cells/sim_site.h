@@ -53,7 +53,8 @@ class SimSite final : public node::Site {
     return {};
   }
   Task<Status> Mend() override { co_return OkStatus(); }
-  std::unique_ptr<node::Workplace> MakeWorkplace(uint32_t filesystem) override;
+  std::unique_ptr<node::Workplace> MakeWorkplace(
+      node::FilesystemId filesystem) override;
 
  private:
   class SimWorkplace;

@@ -36,8 +36,8 @@ StoreHistory::StoreHistory(std::function<Buffer()> first_block,
   }
 }
 
-MemoryStore::Contents StoreHistory::Contents() const {
-  std::vector<size_t> line = {Head()};
+MemoryStore::Contents StoreHistory::Contents(const Buffer& first) const {
+  std::vector<size_t> line = {EntryIn(first)};
   while (line.back() != 0) line.push_back(entries_[line.back()].parent);
   MemoryStore::Contents contents;
   for (const size_t entry : std::views::reverse(line)) {
@@ -66,17 +66,20 @@ void StoreHistory::Fail() {
 size_t StoreHistory::Head() const { return EntryIn(first_block_()); }
 
 SimStore::SimStore(Runtime runtime, StoreHistory& history,
-                   volume::Volume& volume, Life owner)
+                   volume::Volume& volume, Life owner, uint32_t snapshot,
+                   const Buffer& first)
     : random_(runtime.random),
       history_(history),
       volume_(volume),
       owner_(owner),
-      memory_(runtime, history.Contents()),
-      applied_{history.Head()},
+      snapshot_(snapshot),
+      memory_(runtime, history.Contents(first)),
+      applied_{EntryIn(first)},
       scope_(runtime.executor) {
   Referee& referee = history.referee_;
   for (const SimStore* other : history.open_) {
-    if (!referee.IsCastOut(owner) && !referee.IsCastOut(other->owner_)) {
+    if (other->snapshot_ == snapshot && !referee.IsCastOut(owner) &&
+        !referee.IsCastOut(other->owner_)) {
       referee.Foul("two members have one store open");
     }
   }

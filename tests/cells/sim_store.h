@@ -23,8 +23,10 @@ class StoreHistory {
   StoreHistory(std::function<Buffer()> first_block, uint64_t volume_blocks,
                Referee& referee);
 
-  // What a server would find that opened the store now.
-  MemoryStore::Contents Contents() const;
+  // What a server would find that opened the store now, or that of a snapshot
+  // which begins with `first`.
+  MemoryStore::Contents Contents() const { return Contents(first_block_()); }
+  MemoryStore::Contents Contents(const Buffer& first) const;
   // `block` is about to land on the first.
   void OnLanding(const Buffer& block);
   // The store that is open fails, if one is.
@@ -48,8 +50,10 @@ class StoreHistory {
 
 class SimStore final : public mds::Store {
  public:
+  // `snapshot` is 0 for the live filesystem. `first` is the first block of
+  // `volume`.
   SimStore(Runtime runtime, StoreHistory& history, volume::Volume& volume,
-           Life owner);
+           Life owner, uint32_t snapshot, const Buffer& first);
   ~SimStore() override { std::erase(history_.open_, this); }
 
   StatusOr<std::optional<std::string>> Get(std::string_view key) override {
@@ -78,6 +82,7 @@ class SimStore final : public mds::Store {
   StoreHistory& history_;
   volume::Volume& volume_;
   const Life owner_;
+  const uint32_t snapshot_;
   MemoryStore memory_;
   std::vector<size_t> applied_;  // Entries, from the one that it was opened at.
   size_t written_ = 0;           // An index into them.

@@ -1,7 +1,6 @@
-// Five nodes on a mirror of two iSCSI targets, under a checked workload, and
-// one random fault after another. COVEY_FAULTS and COVEY_SEED choose how many,
-// and which.
-
+// Five nodes on a mirror of two iSCSI targets, or on a stripe, under a checked
+// workload and with snapshots, and one random fault after another. COVEY_FAULTS
+// and COVEY_SEED choose how many, and which.
 #include <csignal>
 #include <iostream>
 #include <random>
@@ -9,6 +8,7 @@
 #include "absl/strings/str_join.h"
 #include "absl/time/clock.h"
 #include "tests/cluster/harness/history.h"
+#include "tests/cluster/harness/inspect.h"
 #include "tests/cluster/harness/san_cluster.h"
 #include "tests/cluster/harness/volumes.h"
 
@@ -23,13 +23,42 @@ int64_t Setting(const char* name, int64_t otherwise) {
 class ChaosTest : public SanClusterTest {
  protected:
   using Fault = void (ChaosTest::*)();
+  using Tree = std::map<std::string, std::string>;
+  static constexpr size_t kSnapshotsKept = 3;
 
-  void SetUp() override {
-    FormatSan({.disk_bytes = 256 * kMiB, .luns = 2, .mirrored = true});
+  void Endure(bool mirrored, int64_t faults) {
+    FormatSan({.disk_bytes = 256 * kMiB,
+               .luns = 2,
+               .mirrored = mirrored,
+               .striped = !mirrored,
+               .reserve = "25%"});
     MustExecute({"covey", "config", "set", disk_, "revive_rate", "10G"});
-    legs_ = {disk_, second_target_->url()};
+    if (mirrored) legs_ = {disk_, second_target_->url()};
     BootInTurn({all_.begin(), all_.end()});
     history_ = std::make_unique<History>(Scratch(""), all_);
+    history_->Start(all_);
+    TakeSnapshot();
+    for (int64_t i = 0; i < faults; ++i) {
+      LimitTime(3min);
+      InflictOneFault();
+      ASSERT_FALSE(HasFailure());
+    }
+    history_->Stop(all_);
+    for (const std::string& node : all_) history_->ReadAll(node);
+    for (const auto& [name, tree] : snapshots_)
+      EXPECT_EQ(ReadSnapshot(name), tree);
+    if (mirrored) EXPECT_TRUE(LegsAreEqual(Scratch("a")));
+    EXPECT_TRUE(ShutsDownClean());
+    for (const auto& [name, tree] : snapshots_) {
+      EXPECT_TRUE(
+          Exits(0, ExecuteApart({"covey", "fsck", disk_, "--snapshot", name})));
+    }
+    Boot("a");
+    history_->ReadAll("a");
+    std::cout << faults << " faults with seed " << seed_ << ": "
+              << history_->confirmed_writes() << " confirmed writes, "
+              << history_->checked_reads() << " checked reads, "
+              << snapshots_taken_ << " snapshots\n";
   }
 
   void TearDown() override {
@@ -40,13 +69,16 @@ class ChaosTest : public SanClusterTest {
   // They are dealt from a deck, so that even a short run has every kind.
   void InflictOneFault() {
     if (deck_.empty()) {
-      deck_ = {&ChaosTest::Kill,      &ChaosTest::Kill,
-               &ChaosTest::KillTwo,   &ChaosTest::KillAll,
-               &ChaosTest::Freeze,    &ChaosTest::Stutter,
-               &ChaosTest::Partition, &ChaosTest::Restart,
-               &ChaosTest::Restart,   &ChaosTest::Relocate,
-               &ChaosTest::Relocate,  &ChaosTest::KillWhileRelocating,
-               &ChaosTest::LoseLeg,   &ChaosTest::ChangeVolume};
+      deck_ = {&ChaosTest::Kill,          &ChaosTest::Kill,
+               &ChaosTest::KillTwo,       &ChaosTest::KillAll,
+               &ChaosTest::Freeze,        &ChaosTest::Stutter,
+               &ChaosTest::Partition,     &ChaosTest::Restart,
+               &ChaosTest::Restart,       &ChaosTest::Relocate,
+               &ChaosTest::Relocate,      &ChaosTest::KillWhileRelocating,
+               &ChaosTest::KillInSnapshot};
+      if (second_target_)
+        deck_.insert(deck_.end(),
+                     {&ChaosTest::LoseLeg, &ChaosTest::ChangeVolume});
       std::ranges::shuffle(deck_, random_);
     }
     const Fault fault = deck_.back();
@@ -215,6 +247,53 @@ class ChaosTest : public SanClusterTest {
     Revive(victim);
   }
 
+  // The oldest is checked for the last time, and makes way.
+  void KillInSnapshot() {
+    if (snapshots_.size() == kSnapshotsKept) {
+      const auto [name, tree] = snapshots_.front();
+      snapshots_.pop_front();
+      EXPECT_EQ(ReadSnapshot(name), tree);
+      EXPECT_TRUE(
+          Exits(0, Covey("a", {"snapshot", "delete", Scratch("a"), name})));
+    }
+    const Names victim = {PickVictim()};
+    Announce("take a snapshot and kill", victim);
+    history_->Endanger(victim);
+    TakeSnapshot(victim);
+  }
+
+  void TakeSnapshot(const Names& victims = {}) {
+    const std::string name = std::to_string(++snapshots_taken_);
+    const std::string asker = AnyOf(Without(all_, victims));
+    const History::Moment asked = history_->Now();
+    auto command = std::async(std::launch::async, [&] {
+      EXPECT_TRUE(
+          Exits(0, Covey(asker, {"snapshot", "create", Scratch(asker), name})));
+      return history_->Now();
+    });
+    if (!victims.empty()) {
+      Linger(80ms);
+      Crash(victims);
+    }
+    const History::Moment confirmed = command.get();
+    if (!victims.empty()) Revive(victims);
+    snapshots_.emplace_back(name, ReadSnapshot(name, [&](const Path& mount) {
+                              history_->ReadSnapshot(mount, asked, confirmed);
+                            }));
+  }
+
+  Tree ReadSnapshot(
+      const std::string& name,
+      const std::function<void(const Path&)>& check = [](const Path&) {}) {
+    const Path mount = Scratch("snapshot");
+    EXPECT_TRUE(Exits(
+        0, TryToMount(AnyOf(all_), "snapshot=" + name, mount.filename())));
+    check(mount);
+    Tree tree = DescribeTree(mount, Times::kIncluded);
+    MustExecuteApart({"umount", mount});
+    return tree;
+  }
+
   // Sometimes a node dies while the leg is away, or is being revived.
   void LoseLeg() {
     const size_t leg = random_() % 2;
@@ -257,25 +336,16 @@ class ChaosTest : public SanClusterTest {
   std::mt19937_64 random_{seed_};
   std::vector<Fault> deck_;
   int64_t faults_ = 0;
+  std::deque<std::pair<std::string, Tree>> snapshots_;
+  int snapshots_taken_ = 0;
 };
 
-TEST_F(ChaosTest, NoConfirmedWriteIsLostNoReadIsStaleAndNothingHangs) {
-  const int64_t faults = Setting("COVEY_FAULTS", IsLongRun() ? 1000 : 14);
-  history_->Start(all_);
-  for (int64_t i = 0; i < faults; ++i) {
-    LimitTime(3min);
-    InflictOneFault();
-    ASSERT_FALSE(HasFailure());
-  }
-  history_->Stop(all_);
-  for (const std::string& node : all_) history_->ReadAll(node);
-  EXPECT_TRUE(LegsAreEqual(Scratch("a")));
-  EXPECT_TRUE(ShutsDownClean());
-  Boot("a");
-  history_->ReadAll("a");
-  std::cout << faults << " faults with seed " << seed_ << ": "
-            << history_->confirmed_writes() << " confirmed writes, "
-            << history_->checked_reads() << " checked reads\n";
+TEST_F(ChaosTest, OnAMirrorNoWriteIsLostNoReadIsStaleAndNoSnapshotChanges) {
+  Endure(/*mirrored=*/true, Setting("COVEY_FAULTS", IsLongRun() ? 1000 : 15));
+}
+
+TEST_F(ChaosTest, NorOnAStripe) {
+  Endure(/*mirrored=*/false, Setting("COVEY_FAULTS", IsLongRun() ? 250 : 4));
 }
 
 }  // namespace

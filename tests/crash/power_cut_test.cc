@@ -1,16 +1,15 @@
 // Cuts the power under real clients, a real server and the real RocksDB layer,
 // on a disk that drops, reorders and tears what was not flushed. After each cut
-// the filesystem must mount, check clean, and have kept its promises.
+// the filesystem must mount, check clean, and have kept its promises, and no
+// snapshot may have changed.
 
 #include <random>
 
-#include "node/server_thread.h"
-#include "node/thread_workplace.h"
 #include "offline/with_store.h"
-#include "rpc/local_channel.h"
-#include "tests/sim/test_mount.h"
+#include "tests/crash/lone_node.h"
 #include "tests/support/matchers.h"
-#include "tests/support/memory_disk.h"
+#include "volume/snapshot/scratch_volume.h"
+#include "volume/snapshot/view.h"
 
 namespace covey::testing {
 namespace {
@@ -18,7 +17,7 @@ namespace {
 using Allocation = mdc::FileWriter::Allocation;
 using model::kRootInode;
 
-constexpr uint64_t kDiskBytes = 128 * kMiB;
+constexpr uint64_t kDiskBytes = 160 * kMiB;
 constexpr uint64_t kFileBytes = 48 * kKiB;
 constexpr int kCutsPerRun = 50;
 constexpr int kPrograms = 4;
@@ -29,6 +28,18 @@ struct Promised {
   bool replaced_whole = false;  // It changes only by renames over it.
 };
 using Promises = std::map<std::string, Promised>;
+using Contents = std::map<std::string, std::optional<std::string>>;
+
+struct Setting {
+  const char* layout;
+  size_t disks;
+  bool snapshots;
+};
+constexpr auto kSettings = std::to_array<Setting>({{"1", 1, false},
+                                                   {"1", 1, true},
+                                                   {"1", 1, false},
+                                                   {"mirror(1,2)", 2, true},
+                                                   {"stripe(1,2)", 2, true}});
 
 // Empty if `found` is a state that a crash may leave.
 std::string Judge(const Promised& promised,
@@ -59,7 +70,8 @@ std::string Judge(const Promised& promised,
 // The disk as a client sees it, perhaps without the client's flush.
 class ClientDisk final : public volume::Volume {
  public:
-  ClientDisk(MemoryDisk& disk, bool flushes) : disk_(disk), flushes_(flushes) {}
+  ClientDisk(volume::Volume& disk, bool flushes)
+      : disk_(disk), flushes_(flushes) {}
 
   uint64_t size_bytes() const override { return disk_.size_bytes(); }
   uint32_t sector_bytes() const override { return disk_.sector_bytes(); }
@@ -75,38 +87,8 @@ class ClientDisk final : public volume::Volume {
   }
 
  private:
-  MemoryDisk& disk_;
+  volume::Volume& disk_;
   const bool flushes_;
-};
-
-// A server that no other node can take over from.
-class LoneServer {
- public:
-  LoneServer(EventLoop& loop, volume::Volume& disk)
-      : loop_(loop),
-        lease_(loop, Instant::max()),
-        thread_(loop, std::make_unique<node::ThreadWorkplace>(loop), disk,
-                lease_, [] {}) {}
-
-  Future<Status> Open() { return thread_.Open({}, 0s); }
-  Task<Status> Close() { return thread_.Close(); }
-
-  std::unique_ptr<TestMount> Mount(volume::Volume& disk) {
-    proto::Hello hello;
-    hello.set_client(++clients_);
-    auto mount =
-        std::make_unique<TestMount>(loop_.runtime(), disk, lease_, hello);
-    auto [ours, servers] = rpc::MakeLocalChannels();
-    thread_.Accept(/*member=*/0, std::move(servers));
-    mount->client().handle()->Retarget(std::move(ours), /*epoch=*/1);
-    return mount;
-  }
-
- private:
-  EventLoop& loop_;
-  cms::Lease lease_;
-  node::ServerThread thread_;
-  uint64_t clients_ = 0;
 };
 
 // One seeded workload, and the disks that cuts during it would have left.
@@ -114,8 +96,14 @@ class Experiment {
  public:
   Experiment(uint64_t seed, bool clients_flush)
       : random_(seed),
-        disk_(loop_.runtime(), kDiskBytes, seed % 4 == 0 ? 4096 : 512),
-        client_disk_(disk_, clients_flush) {}
+        setting_(kSettings.at(seed % kSettings.size())),
+        registry_(PlanVolumes(setting_.layout, setting_.disks, kDiskBytes)),
+        clients_flush_(clients_flush) {
+    while (disks_.size() < setting_.disks) {
+      disks_.push_back(std::make_unique<MemoryDisk>(
+          loop_.runtime(), kDiskBytes, seed % 4 == 0 ? 4096 : 512));
+    }
+  }
 
   // Returns the promises that were broken.
   std::vector<std::string> Run() {
@@ -124,41 +112,113 @@ class Experiment {
     for (Cut& cut : cuts_) {
       const Status status = loop_.RunUntilDone(Recover(cut));
       if (!status.ok()) broken_.push_back(MessageOf(status));
-      cut.disk.reset();
+      cut.disks.clear();
     }
     return broken_;
   }
 
+  int snapshots_checked() const { return snapshots_checked_; }
+
  private:
   struct Cut {
-    std::unique_ptr<MemoryDisk> disk;
+    Disks disks;
     Promises promises;
+    std::vector<uint32_t> snapshots;
   };
 
   Task<Status> Work() {
-    CO_RETURN_IF_ERROR(co_await offline::FormatVolume(loop_, disk_));
-    disk_.SetLatency(100us);
+    LoneServer* surveyor = nullptr;
+    LoneVolumes volumes(loop_, registry_, disks_,
+                        {.hold = [this](bool held) { Hold(held); },
+                         .settle = [this] { return Settle(); },
+                         .survey = [&surveyor] { return surveyor->Survey(); }});
+    CO_RETURN_IF_ERROR(co_await offline::FormatVolume(loop_, *volumes.base));
     // Cuts start before the store is opened, and so hit its recovery too.
-    disk_.SetFault([this](MemoryDisk::Op op, uint64_t, uint64_t) {
-      if (op != MemoryDisk::Op::kRead && cuts_.size() < kCutsPerRun &&
-          Below(16) == 0) {
-        cuts_.push_back({disk_.PowerCut(random_()), promises_});
-      }
-      return false;
-    });
-    LoneServer server(loop_, disk_);
+    for (const auto& disk : disks_) {
+      disk->SetLatency(100us);
+      disk->SetFault([this](MemoryDisk::Op op, uint64_t, uint64_t) {
+        if (op != MemoryDisk::Op::kRead) PerhapsCut();
+        return false;
+      });
+    }
+    LoneServer server(loop_, volumes.snapshots.origin());
+    surveyor = &server;
+    ClientDisk client_disk(volumes.snapshots.origin(), clients_flush_);
     Status status = co_await server.Open();
-    for (auto& mount : mounts_) mount = server.Mount(client_disk_);
+    for (auto& mount : mounts_) mount = server.Mount(client_disk);
     Scope scope(loop_);
     std::vector<Future<Status>> programs;
-    for (int i = 0; i < kPrograms && status.ok(); i++) {
+    for (int i = 0; i < kPrograms && status.ok(); i++)
       programs.push_back(Start(scope, Program(i)));
-    }
+    if (setting_.snapshots && status.ok())
+      programs.push_back(Start(scope, TakeSnapshots(volumes.snapshots.link())));
     status.Update(co_await AwaitAll(std::move(programs)));
     for (auto& mount : mounts_) status.Update(co_await mount->Leave());
     status.Update(co_await server.Close());
     mounts_ = {};
     co_return status;
+  }
+
+  void PerhapsCut() {
+    if (cuts_.size() == kCutsPerRun || Below(16 * disks_.size()) != 0) return;
+    Cut& cut = cuts_.emplace_back(Disks(), promises_, snapshots_);
+    for (const auto& disk : disks_)
+      cut.disks.push_back(disk->PowerCut(random_()));
+  }
+
+  void Hold(bool held) {
+    for (auto& mount : mounts_) {
+      if (mount) mount->client().set_held(held);
+    }
+  }
+
+  Task<> Settle() {
+    for (auto& mount : mounts_)
+      EXPECT_OK(co_await mount->client().Settle(/*return_space=*/true));
+  }
+
+  Task<Status> TakeSnapshots(snapshot::Link& link) {
+    for (uint32_t number = 1; cuts_.size() < kCutsPerRun; number++) {
+      co_await Sleep(loop_, Below(4000) * 1us);
+      CO_RETURN_IF_ERROR(co_await TakeSnapshot(link, number));
+      if (snapshots_.size() < 3) continue;
+      const auto victim =
+          snapshots_.begin() + static_cast<int>(Below(snapshots_.size()));
+      proto::SnapshotRequest request;
+      request.set_remove(*victim);
+      snapshots_.erase(victim);
+      CO_RETURN_IF_ERROR((co_await link.Call(request)).status());
+    }
+    co_return OkStatus();
+  }
+
+  // It has each file as that was at some moment of the call, synced or not.
+  Task<Status> TakeSnapshot(snapshot::Link& link, uint32_t number) {
+    std::map<std::string, size_t> outdated;
+    for (const auto& [name, promised] : promises_) {
+      const size_t states = promised.states.size();
+      outdated[name] =
+          states - std::min<size_t>(states, changing_.contains(name) ? 2 : 1);
+    }
+    proto::SnapshotRequest request;
+    request.mutable_create()->set_number(number);
+    request.mutable_create()->set_name(std::to_string(number));
+    request.mutable_create()->set_region_bytes(kBlockBytes << Below(5));
+    taking_ = true;
+    const Status taken = (co_await link.Call(request)).status();
+    taking_ = false;
+    if (ErrnoOf(taken) == EAGAIN) co_return OkStatus();
+    CO_RETURN_IF_ERROR(taken);
+    snapshots_.push_back(number);
+    Promises promises = promises_;
+    for (const auto& [name, count] : outdated) {
+      auto& states = promises[name].states;
+      states.erase(states.begin(), states.begin() + static_cast<int>(count));
+    }
+    CO_ASSIGN_OR_RETURN(contents_[number],
+                        co_await ReadSnapshot(link, number, promises));
+    Compare(contents_[number], promises, "in a snapshot ");
+    co_return OkStatus();
   }
 
   Task<Status> Program(int number) {
@@ -168,8 +228,10 @@ class Experiment {
       const bool replace = Below(5) == 0;
       const std::string name =
           absl::StrCat(replace ? "whole" : "file", number, "-", Below(3));
+      changing_.insert(name);
       CO_RETURN_IF_ERROR(replace ? co_await Replace(mount, name)
                                  : co_await Change(mount, name));
+      changing_.erase(name);
     }
     co_return OkStatus();
   }
@@ -240,38 +302,74 @@ class Experiment {
       CO_RETURN_IF_ERROR(co_await mount.Sync(id));
     }
     auto& states = promises_[name].states;
-    states.erase(states.begin(), states.end() - 1);
+    if (!taking_) states.erase(states.begin(), states.end() - 1);
     co_return OkStatus();
   }
 
   Task<Status> Recover(Cut& cut) {
-    CO_ASSIGN_OR_RETURN(const offline::FsckReport report,
-                        co_await offline::CheckVolume(loop_, *cut.disk, false));
-    for (const auto& problem : report.problems) {
-      broken_.push_back(problem.sentence);
-    }
-    LoneServer server(loop_, *cut.disk);
-    Status status = co_await server.Open();
-    const auto mount = server.Mount(*cut.disk);
-    if (status.ok()) status = co_await Compare(*mount, cut.promises);
-    status.Update(co_await mount->Leave());
-    status.Update(co_await server.Close());
-    co_return status;
+    LoneVolumes volumes(loop_, registry_, cut.disks);
+    CO_ASSIGN_OR_RETURN(
+        const Contents live,
+        co_await CheckAndRead(volumes.snapshots.origin(), cut.promises));
+    Compare(live, cut.promises, "");
+    if (cut.snapshots.empty()) co_return OkStatus();
+    // The recovery has written to the base by now.
+    const uint32_t number = cut.snapshots[Below(cut.snapshots.size())];
+    CO_ASSIGN_OR_RETURN(const Contents found,
+                        co_await ReadSnapshot(volumes.snapshots.link(), number,
+                                              contents_[number]));
+    if (found != contents_[number])
+      broken_.emplace_back("a snapshot has changed");
+    snapshots_checked_++;
+    co_return OkStatus();
   }
 
-  Task<Status> Compare(TestMount& mount, const Promises& promises) {
-    for (const auto& [name, promised] : promises) {
-      CO_ASSIGN_OR_RETURN(const InodeId id,
-                          co_await mount.Lookup(kRootInode, name));
-      std::optional<std::string> found;
-      if (id != 0) {
-        CO_ASSIGN_OR_RETURN(found, co_await mount.Read(id));
-      }
-      if (const std::string wrong = Judge(promised, found); !wrong.empty()) {
-        broken_.push_back(absl::StrCat(name, " ", wrong));
-      }
+  Task<StatusOr<Contents>> ReadSnapshot(snapshot::Link& link, uint32_t number,
+                                        const auto& names) {
+    CO_ASSIGN_OR_RETURN(const auto view,
+                        co_await snapshot::View::Open(link, number));
+    snapshot::ScratchVolume scratch(loop_, *view);
+    co_return co_await CheckAndRead(scratch, names);
+  }
+
+  // Runs fsck, mounts it, and reads the files that are keys of `names`.
+  Task<StatusOr<Contents>> CheckAndRead(volume::Volume& volume,
+                                        const auto& names) {
+    CO_ASSIGN_OR_RETURN(const offline::FsckReport report,
+                        co_await offline::CheckVolume(loop_, volume, false));
+    for (const auto& problem : report.problems)
+      broken_.push_back(problem.sentence);
+    LoneServer server(loop_, volume);
+    Status status = co_await server.Open();
+    const auto mount = server.Mount(volume);
+    Contents contents;
+    for (const auto& [name, rest] : names) {
+      if (status.ok()) status = co_await ReadInto(*mount, name, contents[name]);
+    }
+    status.Update(co_await mount->Leave());
+    status.Update(co_await server.Close());
+    CO_RETURN_IF_ERROR(status);
+    co_return contents;
+  }
+
+  static Task<Status> ReadInto(TestMount& mount, std::string name,
+                               std::optional<std::string>& found) {
+    CO_ASSIGN_OR_RETURN(const InodeId id,
+                        co_await mount.Lookup(kRootInode, name));
+    if (id != 0) {
+      CO_ASSIGN_OR_RETURN(found, co_await mount.Read(id));
     }
     co_return OkStatus();
+  }
+
+  void Compare(const Contents& contents, const Promises& promises,
+               const char* where) {
+    for (const auto& [name, promised] : promises) {
+      if (const std::string wrong = Judge(promised, contents.at(name));
+          !wrong.empty()) {
+        broken_.push_back(absl::StrCat(where, name, " ", wrong));
+      }
+    }
   }
 
   uint64_t Below(uint64_t bound) { return random_() % bound; }
@@ -282,22 +380,32 @@ class Experiment {
   }
 
   std::mt19937_64 random_;
+  const Setting setting_;
+  const disk::Registry registry_;
+  const bool clients_flush_;
   EventLoop loop_;
-  MemoryDisk disk_;
-  ClientDisk client_disk_;
+  Disks disks_;
   std::array<std::unique_ptr<TestMount>, 2> mounts_;
   Promises promises_;
+  std::set<std::string> changing_;
+  bool taking_ = false;              // Meanwhile no state is forgotten.
+  std::vector<uint32_t> snapshots_;  // Confirmed, and not being deleted.
+  std::map<uint32_t, Contents> contents_;
+  int snapshots_checked_ = 0;
   std::vector<Cut> cuts_;
   std::vector<std::string> broken_;
 };
 
 TEST(PowerCutTest, PromisesHoldAtAThousandCuts) {
   const int cuts = getenv("COVEY_LONG") != nullptr ? 10'000 : 1000;
+  int with_snapshots = 0;
   for (int seed = 1; seed <= cuts / kCutsPerRun; seed++) {
-    ASSERT_THAT(Experiment(seed, /*clients_flush=*/true).Run(),
-                ::testing::IsEmpty())
-        << "seed " << seed;
+    Experiment experiment(seed, /*clients_flush=*/true);
+    ASSERT_THAT(experiment.Run(), ::testing::IsEmpty()) << "seed " << seed;
+    with_snapshots += experiment.snapshots_checked();
   }
+  std::cout << cuts << " cuts, " << with_snapshots << " with a snapshot\n";
+  EXPECT_GT(with_snapshots, cuts / 10);
 }
 
 TEST(PowerCutTest, TheyAreBrokenWithoutTheFlushBetweenDataAndMetadata) {

@@ -57,6 +57,7 @@ class TestMount final : private mdc::UpperCache {
   Task<> OnDirectoryMoved(proto::Link) override { co_return; }
   bool Refers(InodeId id) const override { return id % 2 == 0; }
   void CatchUp() override {}
+  Task<> WriteBack() override { co_return; }
 
   const Runtime runtime_;
   mdc::Client client_;

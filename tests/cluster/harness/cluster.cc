@@ -154,13 +154,18 @@ void ClusterTest::UnmountAll() {
 void ClusterTest::CrashAll() {
   // Stopped first, so that none sees another die.
   for (const auto& [node, daemon] : daemons_) daemon.Signal(SIGSTOP);
-  for (const auto& [node, daemon] : daemons_) daemon.Signal(SIGKILL);
-  for (const auto& [node, daemon] : daemons_) AwaitEnd(node, daemon);
+  while (!daemons_.empty()) CrashOne(std::string(daemons_.begin()->first));
+}
+
+void ClusterTest::CrashOne(const std::string& node) {
+  Daemon(node).Signal(SIGKILL);
+  AwaitEnd(node, Daemon(node));
+  daemons_.erase(node);
   for (const Mounted& mount : mounts_) {
-    MUST(umount2(mount.path.c_str(), MNT_DETACH));
+    if (mount.node == node) MUST(umount2(mount.path.c_str(), MNT_DETACH));
   }
-  daemons_.clear();
-  mounts_.clear();
+  std::erase_if(mounts_,
+                [&](const Mounted& mount) { return mount.node == node; });
 }
 
 ::testing::AssertionResult ClusterTest::UnmountsClean() {

@@ -67,6 +67,8 @@ class ClusterTest : public ::testing::Test {
   // Kills every node at one moment, as a power cut would, and detaches the
   // dead mounts.
   void CrashAll();
+  // The same for one.
+  void CrashOne(const std::string& node);
   // Unmounts all, and runs `covey fsck`.
   ::testing::AssertionResult UnmountsClean();
 

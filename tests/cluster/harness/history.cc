@@ -127,6 +127,31 @@ void History::ReadAll(const std::string& node) {
   ThrowIfViolated();
 }
 
+History::Moment History::Now() {
+  const std::scoped_lock lock(mutex_);
+  Moment moment;
+  for (const auto& [name, node] : nodes_) moment[name] = node.files;
+  return moment;
+}
+
+void History::ReadSnapshot(const Path& mount, const Moment& asked,
+                           const Moment& confirmed) {
+  for (const auto& [name, owner] : nodes_) {
+    for (const Kind kind : {kOverwritten, kAppended, kReplaced}) {
+      const Path path = mount / name / kFileNames.at(kind);
+      const int64_t version = VersionIn(LastRecord(File(path, O_RDONLY)),
+                                        (owner.number * kKinds) + kind);
+      const int64_t oldest = Oldest(owner, asked.at(name).at(kind));
+      const int64_t newest = confirmed.at(name).at(kind).begun;
+      checked_reads_++;
+      if (version >= oldest && version <= newest) continue;
+      Report(owner, absl::StrFormat("%s has version %d, not %d to %d",
+                                    path.string(), version, oldest, newest));
+    }
+  }
+  ThrowIfViolated();
+}
+
 Path History::PathOf(const Node& through, const Node& owner, Kind kind) {
   return through.mount / owner.name / kFileNames.at(kind);
 }
@@ -214,9 +239,7 @@ void History::Read(const Node& reader, const Node& owner, Kind kind,
   // The kernel of a stopped node goes on answering with names and sizes too.
   if (!SafeSince(reader, era) && !(direct && kind == kOverwritten)) return;
 
-  const int64_t oldest = SafeSince(owner, before.returned_in_era)
-                             ? before.returned
-                             : before.confirmed;
+  const int64_t oldest = Oldest(owner, before);
   const int64_t newest = versions().begun;
   checked_reads_++;
   if (version >= oldest && version <= newest) return;

@@ -28,6 +28,15 @@ namespace covey::testing {
 // Call it from one thread. A call throws once a rule has been broken.
 class History {
  public:
+  enum Kind : uint8_t { kOverwritten, kAppended, kReplaced, kKinds };
+
+  struct Versions {
+    int64_t begun = 0;
+    int64_t returned = 0;
+    int64_t returned_in_era = 0;
+    int64_t confirmed = 0;
+  };
+
   // Each node's mount is `scratch` / its name. They must all be mounted.
   History(const Path& scratch, const Names& nodes);
   // If programs still run, the test has failed, and this aborts all its mounts.
@@ -47,19 +56,17 @@ class History {
   // Reads every file through that node. Requires: its program has stopped.
   void ReadAll(const std::string& node);
 
+  // How each node's files stand.
+  using Moment = std::map<std::string, std::array<Versions, kKinds>>;
+  Moment Now();
+  // Checks a snapshot that was asked for and confirmed at those moments.
+  void ReadSnapshot(const Path& mount, const Moment& asked,
+                    const Moment& confirmed);
+
   int64_t checked_reads() const { return checked_reads_; }
   int64_t confirmed_writes() const { return confirmed_writes_; }
 
  private:
-  enum Kind : uint8_t { kOverwritten, kAppended, kReplaced, kKinds };
-
-  struct Versions {
-    int64_t begun = 0;
-    int64_t returned = 0;
-    int64_t returned_in_era = 0;
-    int64_t confirmed = 0;
-  };
-
   struct Node {
     std::string name;
     Path mount;
@@ -75,6 +82,10 @@ class History {
     std::future<void> program;
   };
 
+  static int64_t Oldest(const Node& owner, const Versions& versions) {
+    return SafeSince(owner, versions.returned_in_era) ? versions.returned
+                                                      : versions.confirmed;
+  }
   static Path PathOf(const Node& through, const Node& owner, Kind kind);
   static bool SafeSince(const Node& node, int64_t era) {
     return era % 2 == 0 && node.era == era;

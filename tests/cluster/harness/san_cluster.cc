@@ -64,7 +64,11 @@ void SanClusterTest::FormatSan(const San& san) {
     return target.emplace(options).url();
   };
   disk_ = serve(target_, "lun", 3260);
-  Argv mkfs = {"covey", "mkfs", "--name", "test", disk_};
+  Argv mkfs = {"covey",     "mkfs",      "--name", "test",
+               "--reserve", san.reserve, disk_};
+  if (san.striped)
+    mkfs.insert(mkfs.end(),
+                {target_.value().url(2), "--layout", "stripe(1,2)"});
   if (san.mirrored) {
     mkfs.insert(mkfs.end(), {serve(second_target_, "second", 3261), "--layout",
                              "mirror(1,2)"});

@@ -34,6 +34,8 @@ class SanClusterTest : public ClusterTest {
     bool short_timeout = true;  // kTimeout, and not the default.
     bool mirrored =
         false;  // With the first LUN of a second target, which is alike.
+    bool striped = false;  // Over its first two LUNs.
+    std::string reserve = "5%";
   };
 
   void TearDown() override;
