@@ -21,10 +21,11 @@ def direct_speed(images: list[str], direction: str, size_mib: int) -> float:
     return min(float(job[direction]["bw_bytes"]) for job in json.loads(report)["jobs"]) / MIB
 
 
-def write_speed(path: Path, size_mib: int) -> float:
+def write_speed(path: Path, size_mib: int, in_place: bool = False) -> float:
     chunk = os.urandom(MIB)
     start = time.monotonic()
-    with open(path, "xb") as file:
+    flags = os.O_WRONLY if in_place else os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    with open(os.open(path, flags), "wb") as file:
         for _ in range(size_mib):
             file.write(chunk)
         os.fsync(file.fileno())
