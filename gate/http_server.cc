@@ -168,29 +168,6 @@ class Listener final : public HttpServer {
   std::jthread acceptor_;
 };
 
-StatusOr<UniqueFd> Listen(const rpc::HostPort& address) {
-  const std::string what =
-      "cannot listen on " + rpc::JoinHostPort(address.host, address.port);
-  const addrinfo hints = {.ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (const int error =
-          getaddrinfo(address.host.c_str(),
-                      std::to_string(address.port).c_str(), &hints, &found)) {
-    return PosixError(EINVAL, what + ": " + gai_strerror(error));
-  }
-  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(found,
-                                                             freeaddrinfo);
-  UniqueFd fd(socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  const int on = 1;
-  if (!fd.valid() ||
-      setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
-      bind(fd.get(), found->ai_addr, found->ai_addrlen) != 0 ||
-      listen(fd.get(), HttpServer::kMostConnections) != 0) {
-    return SystemError(what);
-  }
-  return fd;
-}
-
 }  // namespace
 
 StatusOr<std::unique_ptr<HttpServer>> HttpServer::Start(Options options) {
@@ -207,7 +184,8 @@ StatusOr<std::unique_ptr<HttpServer>> HttpServer::Start(Options options) {
                             " are not a certificate and its key, in PEM");
     }
   }
-  ASSIGN_OR_RETURN(UniqueFd socket, Listen(options.listen));
+  ASSIGN_OR_RETURN(UniqueFd socket,
+                   rpc::Listen(options.listen, kMostConnections));
   return std::make_unique<Listener>(std::move(options), std::move(socket),
                                     std::move(context));
 }

@@ -1,7 +1,11 @@
 #include "rpc/address.h"
 
+#include <netdb.h>
+#include <sys/socket.h>
+
 #include <algorithm>
 #include <cerrno>
+#include <memory>
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/numbers.h"
@@ -29,6 +33,29 @@ StatusOr<HostPort> SplitHostPort(const std::string& address) {
                                   "192.0.2.1:7411 or [2001:db8::1]:7411");
   }
   return HostPort{host, static_cast<uint16_t>(port)};
+}
+
+StatusOr<UniqueFd> Listen(const HostPort& address, int backlog) {
+  const std::string what =
+      "cannot listen on " + JoinHostPort(address.host, address.port);
+  const addrinfo hints = {.ai_socktype = SOCK_STREAM};
+  addrinfo* found = nullptr;
+  if (const int error =
+          getaddrinfo(address.host.c_str(),
+                      std::to_string(address.port).c_str(), &hints, &found)) {
+    return PosixError(EINVAL, what + ": " + gai_strerror(error));
+  }
+  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(found,
+                                                             freeaddrinfo);
+  UniqueFd fd(socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  const int on = 1;
+  if (!fd.valid() ||
+      setsockopt(fd.get(), SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
+      bind(fd.get(), found->ai_addr, found->ai_addrlen) != 0 ||
+      listen(fd.get(), backlog) != 0) {
+    return SystemError(what);
+  }
+  return fd;
 }
 
 bool IsHost(std::string_view host) {

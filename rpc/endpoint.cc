@@ -1,8 +1,5 @@
 #include "rpc/endpoint.h"
 
-#include <netdb.h>
-#include <sys/socket.h>
-
 #include <cerrno>
 #include <condition_variable>
 #include <future>
@@ -12,7 +9,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "absl/synchronization/mutex.h"
-#include "base/unique_fd.h"
+#include "rpc/address.h"
 #include "rpc/call.h"
 #include "rpc/stream.h"
 
@@ -25,21 +22,9 @@ constexpr Duration kMaxShutdownWait = 1s;
 
 // gRPC does not say why it could not listen, so ask the kernel again.
 Status WhyNotListening(const std::string& host, uint16_t port) {
-  const std::string what = "cannot listen on " + JoinHostPort(host, port);
-  const addrinfo hints = {.ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (const int error = getaddrinfo(host.c_str(), std::to_string(port).c_str(),
-                                    &hints, &found)) {
-    return PosixError(EINVAL, absl::StrCat(what, ": ", gai_strerror(error)));
-  }
-  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(found,
-                                                             freeaddrinfo);
-  const UniqueFd probe(socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  if (!probe.valid() ||
-      bind(probe.get(), found->ai_addr, found->ai_addrlen) != 0) {
-    return SystemError(what);
-  }
-  return PosixError(EINVAL, what + ": the node's certificate is unusable");
+  RETURN_IF_ERROR(Listen({host, port}, /*backlog=*/1).status());
+  return PosixError(EINVAL, "cannot listen on " + JoinHostPort(host, port) +
+                                ": the node's certificate is unusable");
 }
 
 }  // namespace
