@@ -12,6 +12,7 @@
 #include "tests/support/text_proto.h"
 #include "volume/geometry.h"
 #include "volume/shape.h"
+#include "volume/snapshot/chain.h"
 
 namespace covey::fuzz {
 namespace {
@@ -139,6 +140,25 @@ void FuzzStore(const std::string& input) {
   COVEY_CHECK(!length.ok() || length->blocks * kBlockBytes <= tail.size());
 }
 
+// Whatever a log says, each byte of each snapshot is in one place.
+void FuzzSnapshots(const std::string& input) {
+  proto::Transaction log;
+  if (!log.ParseFromString(input)) return;
+  snapshot::Chain chain;
+  for (const proto::SnapshotChange& change : log.changes()) {
+    if (!chain.Apply(change).ok()) return;
+  }
+  constexpr Range kBytes = {0, kVolumeBlocks * kBlockBytes};
+  for (size_t index = 0; index < chain.size(); index++) {
+    uint64_t at = 0;
+    for (const proto::Place& place : chain.Locate(index, kBytes)) {
+      COVEY_CHECK(std::exchange(at, place.bytes().end()) ==
+                  place.bytes().begin());
+    }
+    COVEY_CHECK(at == kBytes.end);
+  }
+}
+
 void FuzzOptions(const std::string& input) {
   for (const Status& status :
        {node::ParseOptions(input).status(), ParseSize(input).status(),
@@ -193,6 +213,25 @@ std::vector<Target> ParserTargets() {
        {Seed<disk::SlotRecord>(
             "state: RUNNING name: 'n' incarnation: 1 addresses: 'a'"),
         Seed<disk::Ballot>("promised: 2 accepted: 1 value: 'v'")}},
+      {"snapshots", FuzzSnapshots, {Seed<proto::Transaction>(R"pb(
+         changes {
+           taken {
+             snapshot { number: 1 region_bytes: 4096 size_bytes: 4096000 }
+           }
+         }
+         changes {
+           taken {
+             snapshot { number: 2 region_bytes: 4096 size_bytes: 4096000 }
+             free_runs: [ 4, 9 ]
+           }
+         }
+         changes {
+           copied {
+             number: 2
+             extents: [ 0, 2, 8 ]
+           }
+         }
+         changes { deleted: 2 })pb")}},
       {"store",
        FuzzStore,
        {Seed<proto::StoreRoot>(

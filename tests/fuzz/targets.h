@@ -14,7 +14,8 @@ struct Target {
   std::vector<std::string> seeds;
 };
 
-// Of the label, registry, slots, the store's layer of files, and options.
+// Of the label, registry, slots, the store's layer of files, the log of
+// snapshots, and options.
 std::vector<Target> ParserTargets();
 // Of the metadata server and fsck.
 std::vector<Target> MetadataTargets();
