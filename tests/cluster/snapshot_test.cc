@@ -7,6 +7,7 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_cat.h"
+#include "absl/time/clock.h"
 #include "tests/cluster/harness/apart.h"
 #include "tests/cluster/harness/inspect.h"
 #include "tests/cluster/harness/san_cluster.h"
@@ -204,7 +205,14 @@ TEST_F(SnapshotTest,
   EXPECT_THAT(Listing().at("snapshots"), IsEmpty());
   EXPECT_EQ(Listing().at("repository").at("room_bytes"), unassigned);
 
+  const absl::Time before = absl::Now() - absl::Milliseconds(1);
   Must("create", {"monday"});
+  absl::Time listed;
+  ASSERT_TRUE(absl::ParseTime(absl::RFC3339_full,
+                              Row("monday").at("time").get<std::string>(),
+                              &listed, nullptr));
+  EXPECT_GE(listed, before);
+  EXPECT_LE(listed, absl::Now());
   Overwrite(a / "new", 5, 8 * kMiB);
   EXPECT_TRUE(HasPattern(MountSnapshot("b", "monday") / "new", 3, 32 * kMiB));
 }
