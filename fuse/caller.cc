@@ -8,10 +8,20 @@
 namespace covey::fuse {
 namespace {
 
+constexpr Duration kOrphanCheckInterval = 200ms;
+
 constexpr uint64_t BitOf(int signal) { return uint64_t{1} << (signal - 1); }
 
 std::ifstream StatusOf(pid_t thread) {
   return std::ifstream(absl::StrCat("/proc/", thread, "/status"));
+}
+
+bool HasEnded(pid_t thread) {
+  std::ifstream status = StatusOf(thread);
+  for (std::string line; std::getline(status, line);) {
+    if (line.starts_with("State:")) return line.starts_with("State:\tZ");
+  }
+  return thread != 0;
 }
 
 }  // namespace
@@ -35,12 +45,20 @@ bool IsBeingKilled(pid_t thread) {
   return (pending & ~harmless) != 0;
 }
 
-bool HasEnded(pid_t thread) {
-  std::ifstream status = StatusOf(thread);
-  for (std::string line; std::getline(status, line);) {
-    if (line.starts_with("State:")) return line.starts_with("State:\tZ");
-  }
-  return thread != 0;
+OrphanWatch::OrphanWatch(Executor& executor, pid_t thread, Callback on_ended)
+    : thread_(thread), timer_(executor) {
+  LookLater(std::move(on_ended));
+}
+
+void OrphanWatch::LookLater(Callback on_ended) {
+  timer_.Start(kOrphanCheckInterval,
+               [this, then = std::move(on_ended)]() mutable {
+                 if (HasEnded(thread_)) {
+                   then();
+                 } else {
+                   LookLater(std::move(then));
+                 }
+               });
 }
 
 }  // namespace covey::fuse

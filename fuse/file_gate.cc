@@ -4,8 +4,6 @@
 #include <cerrno>
 #include <functional>
 
-#include "fuse/caller.h"
-
 namespace covey::fuse {
 namespace {
 
@@ -62,7 +60,6 @@ FileGate::FileGate(Runtime runtime, Kernel& kernel, mdc::Client& client,
               std::bind_front(&FileGate::OnAnswer, this)),
       patience_(runtime.executor),
       linger_(runtime.executor),
-      orphan_check_(runtime.executor),
       scope_(runtime.executor) {}
 
 Task<StatusOr<FileGate::Pass>> FileGate::Enter(Ticket ticket,
@@ -157,9 +154,11 @@ bool FileGate::AdmitInOrder() {
     if (const EventDesk::Kind due = DueEvent(ticket); due != EventDesk::kNone) {
       visit->awaits = due;
       events_.Raise(*held_, due);
-      if (!orphan_check_.pending())
-        orphan_check_.Start(kOrphanCheckInterval,
-                            [this] { DropOrphanedReads(); });
+      if (ticket.kind == Kind::kCachedRead && !visit->orphan_watch) {
+        visit->orphan_watch = std::make_unique<OrphanWatch>(
+            runtime_.executor, ticket.thread,
+            [admitted = visit->admitted] { admitted.Set(PosixError(EINTR)); });
+      }
       continue;
     }
     if (UsesSize(ticket) && Growing()) {
@@ -311,20 +310,6 @@ void FileGate::OnAnswer(EventDesk::Kind event, const Status& answer) {
     if (!answer.ok()) visit.admitted.Set(answer);
   }
   Advance();
-}
-
-// The kernel never interrupts read-ahead. Its locked pages would keep writers
-// and umount waiting for the HSM, beyond the reach of any signal.
-void FileGate::DropOrphanedReads() {
-  for (const Visit& visit : parked_) {
-    if (visit.awaits != EventDesk::kNone &&
-        visit.ticket.kind == Kind::kCachedRead &&
-        HasEnded(visit.ticket.thread)) {
-      visit.admitted.Set(PosixError(EINTR));
-    }
-  }
-  if (events_.busy())
-    orphan_check_.Start(kOrphanCheckInterval, [this] { DropOrphanedReads(); });
 }
 
 bool FileGate::HasTokens(const Ticket& ticket) const {

@@ -9,6 +9,7 @@
 #include <memory>
 
 #include "base/cancellation.h"
+#include "fuse/caller.h"
 #include "fuse/event_desk.h"
 #include "fuse/kernel.h"
 #include "fuse/kernel_size.h"
@@ -106,6 +107,7 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
     bool after_recall = false;  // It waits for the next hold, so recalls end.
     std::optional<Instant> deadline;
     EventDesk::Kind awaits = EventDesk::kNone;
+    std::unique_ptr<OrphanWatch> orphan_watch;
   };
 
   void Step();
@@ -129,7 +131,6 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
     return HasTokens(ticket) && DueEvent(ticket) == EventDesk::kNone;
   }
   void OnAnswer(EventDesk::Kind event, const Status& answer);
-  void DropOrphanedReads();
   mdc::Access AccessFor(const Ticket& ticket) const;
   mdc::Access AccessToAskFor() const;
   bool WaitsForChange(const Ticket& ticket) const;
@@ -180,7 +181,6 @@ class FileGate : public std::enable_shared_from_this<FileGate> {
   EventDesk events_;
   Timer patience_;
   Timer linger_;
-  Timer orphan_check_;
   Scope scope_;
 };
 

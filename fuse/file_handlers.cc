@@ -76,14 +76,6 @@ Task<Status> WriteMapped(Context& context, Request& request,
   co_return status;
 }
 
-// As FileGate::DropOrphanedReads, for a read-ahead that waits for the archive.
-Task<> CancelIfOrphaned(Executor& executor, Request& request) {
-  const pid_t thread = request.caller().pid;
-  co_await Sleep(executor, kOrphanCheckInterval);
-  while (!HasEnded(thread)) co_await Sleep(executor, kOrphanCheckInterval);
-  request.cancellation()->Cancel();
-}
-
 Task<Status> ReadOnce(Context& context, Request& request, Range bytes,
                       fuse_file_info file) {
   const OpenFile open = context.files.at(file.fh);
@@ -96,10 +88,11 @@ Task<Status> ReadOnce(Context& context, Request& request, Range bytes,
                       .access = direct ? Access::kShared : Access::kRead,
                       .bytes = bytes,
                       .event = FileEvent::READ}));
-  std::optional<Scope> watch;
-  if (!bypass && model::IsOffline(open.inode->record))
-    watch.emplace(context.executor)
-        .Spawn(CancelIfOrphaned(context.executor, request));
+  std::optional<OrphanWatch> watch;
+  if (!bypass && model::IsOffline(open.inode->record)) {
+    watch.emplace(context.executor, request.caller().pid,
+                  [&request] { request.cancellation()->Cancel(); });
+  }
   CO_ASSIGN_OR_RETURN(
       const Buffer data,
       co_await context.client.reader().Read(
