@@ -7,6 +7,7 @@
 #include "absl/strings/str_format.h"
 #include "base/log.h"
 #include "disk/reservations.h"
+#include "disk/vectors.h"
 
 namespace covey::disk::scsi {
 namespace {
@@ -126,11 +127,7 @@ std::pair<int, std::string> Designator(uint8_t type, std::string_view value) {
 
 }  // namespace
 
-size_t Command::data_bytes() const {
-  size_t total = 0;
-  for (const iovec& vector : vectors) total += vector.iov_len;
-  return total;
-}
+size_t Command::data_bytes() const { return BytesIn(vectors); }
 
 Command TestUnitReady() { return {.cdb = Encode(6, {})}; }
 

@@ -4,6 +4,7 @@
 #include <deque>
 
 #include "disk/io_engine.h"
+#include "disk/vectors.h"
 
 namespace covey::disk {
 namespace {
@@ -12,12 +13,6 @@ namespace {
 constexpr unsigned kRingEntries = 256;
 constexpr size_t kLargestInlineWriteBytes = kMiB;
 constexpr Duration kRetryDelay = 1ms;
-
-size_t BytesIn(const std::vector<iovec>& vectors) {
-  size_t bytes = 0;
-  for (const iovec& vector : vectors) bytes += vector.iov_len;
-  return bytes;
-}
 
 // All that is submitted in one turn of the loop takes one system call.
 // Completions take none beyond the loop's own poll.

@@ -42,17 +42,12 @@ bool IsAddress(const std::string& host) {
 Status ParseListen(const std::string& value, Options& options) {
   std::string host = value;
   options.listen_port.reset();
-  if (const size_t colon = host.rfind(':');
-      colon != host.npos && !IsAddress(host) && !host.ends_with(']')) {
-    uint32_t port = 0;
-    if (!absl::SimpleAtoi(host.substr(colon + 1), &port) || port > UINT16_MAX) {
-      return Invalid("the port must be a number up to 65535");
-    }
-    options.listen_port = port;
-    host.resize(colon);
-  }
   if (host.starts_with('[') && host.ends_with(']')) {
     host = host.substr(1, host.size() - 2);
+  } else if (!IsAddress(host) && Has(host, ':')) {
+    ASSIGN_OR_RETURN(const rpc::HostPort split, rpc::SplitHostPort(value));
+    host = split.host;
+    options.listen_port = split.port;
   }
   options.listen_host = host;
   return IsAddress(host)
