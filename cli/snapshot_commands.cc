@@ -4,6 +4,7 @@
 #include "cli/progress_line.h"
 #include "cli/report.h"
 #include "node/snapshot_orders.h"
+#include "node/snapshot_warnings.h"
 #include "offline/mkfs.h"
 #include "volume/repositories.h"
 

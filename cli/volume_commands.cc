@@ -6,6 +6,7 @@
 #include "base/units.h"
 #include "cli/progress_line.h"
 #include "cli/report.h"
+#include "monitor/reading.h"
 #include "node/configure_volumes.h"
 #include "volume/repositories.h"
 #include "volume/shape.h"
@@ -78,12 +79,11 @@ Json Describe(const node::Survey& survey,
           volume::FindId(registry.volumes(), filesystem.repository_id())) {
     row["repository"] = Describe(registry, repository->layout());
   }
-  for (const proto::Report::Mirror& mirror : survey.mirrors) {
-    if (mirror.volume_id() != listed.id() || mirror.master().empty()) continue;
-    row["master"] = mirror.master();
-    row["dirty_bytes"] = mirror.suspect_bytes();
-    const uint64_t done_bytes = mirror.progress().watermark_bytes();
-    if (done_bytes <= size) row["done_bytes"] = done_bytes;
+  if (const auto* mirror = monitor::MasterOf(survey.mirrors, listed.id())) {
+    row["master"] = mirror->master();
+    row["dirty_bytes"] = mirror->suspect_bytes();
+    if (const auto done_bytes = monitor::SweptBytes(mirror, size))
+      row["done_bytes"] = *done_bytes;
   }
   return row;
 }

@@ -13,6 +13,7 @@
 #include "base/directory.h"
 #include "base/file_io.h"
 #include "base/unique_fd.h"
+#include "model/archive_folder.h"
 
 namespace covey::hsm {
 namespace {
@@ -77,11 +78,12 @@ Status ReadNames(const Path& path, std::set<std::string>& names) {
 
 }  // namespace
 
-std::optional<proto::CopyRef> ParseCookie(const std::string& cookie) {
+StatusOr<proto::CopyRef> ParseCookie(const std::string& cookie) {
   proto::CopyRef copy;
   const bool ours = copy.ParseFromString(cookie) &&
                     IsFolderName(copy.folder()) && IsCopyName(copy.name());
-  return ours ? std::optional(copy) : std::nullopt;
+  if (!ours) return PosixError(EIO, "another HSM has its copy");
+  return copy;
 }
 
 Status TierError(const std::string& what, const Status& status) {
@@ -209,7 +211,8 @@ Status Archive::CheckAllAreIn(const Path& other) const {
   ASSIGN_OR_RETURN(const auto folders, Entries(directory_));
   for (const Path& path : folders) {
     const Archive here(directory_, path.filename());
-    if (here.original_folder() != original_folder()) continue;
+    if (model::OriginalFolder(here.folder_) != model::OriginalFolder(folder_))
+      continue;
     const Archive there(other, path.filename());
     ASSIGN_OR_RETURN(const auto names, here.List());
     for (const std::string& name : names) {
@@ -220,17 +223,12 @@ Status Archive::CheckAllAreIn(const Path& other) const {
   return OkStatus();
 }
 
-// A clone's folder is named for its original's, with "+" and more.
-std::string Archive::original_folder() const {
-  return folder_.substr(0, folder_.find('+'));
-}
-
 Path Archive::marker() const {
-  return directory_ / original_folder() / "README";
+  return directory_ / model::OriginalFolder(folder_) / "README";
 }
 
 Path Archive::claims() const {
-  return directory_ / original_folder() / "claims";
+  return directory_ / model::OriginalFolder(folder_) / "claims";
 }
 
 bool Archive::IsOwnClaim(const Path& claim) const {

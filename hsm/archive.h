@@ -1,7 +1,6 @@
 #pragma once
 
 #include <filesystem>
-#include <optional>
 #include <set>
 #include <string>
 #include <vector>
@@ -11,8 +10,8 @@
 
 namespace covey::hsm {
 
-// None unless it is a cookie of this HSM's.
-std::optional<proto::CopyRef> ParseCookie(const std::string& cookie);
+// Fails with EIO unless it is a cookie of this HSM's.
+StatusOr<proto::CopyRef> ParseCookie(const std::string& cookie);
 
 // One filesystem's part of the directory where copies are kept. Every call
 // blocks, and errors name the path.
@@ -60,7 +59,6 @@ class Archive {
   const std::filesystem::path& directory() const { return directory_; }
 
  private:
-  std::string original_folder() const;
   std::filesystem::path marker() const;
   std::filesystem::path claims() const;
   bool IsOwnClaim(const std::filesystem::path& claim) const;

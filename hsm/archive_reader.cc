@@ -22,12 +22,11 @@ class ArchiveReader::OpenCopies {
  public:
   StatusOr<Buffer> Read(const std::string& directory, const std::string& cookie,
                         Range bytes) {
-    const std::optional<proto::CopyRef> copy = ParseCookie(cookie);
-    if (!copy || directory.empty())
-      return PosixError(EIO, "another HSM has its copy");
+    ASSIGN_OR_RETURN(const proto::CopyRef copy, ParseCookie(cookie));
+    if (directory.empty()) return PosixError(EIO, "no archive is set");
     const std::filesystem::path path =
-        Archive(directory, copy->folder()).PathOf(*copy);
-    ASSIGN_OR_RETURN(const auto reader, Open(path, copy->checksum()));
+        Archive(directory, copy.folder()).PathOf(copy);
+    ASSIGN_OR_RETURN(const auto reader, Open(path, copy.checksum()));
     Buffer data = Buffer::Uninitialized(bytes.length());
     Status status = reader->Read(bytes.begin, data.span());
     if (status.ok()) return data;

@@ -9,12 +9,6 @@ namespace {
 
 constexpr Duration kRecallMemory = 1min;
 
-StatusOr<proto::CopyRef> CopyOf(const v1::File& file) {
-  std::optional<proto::CopyRef> copy = ParseCookie(file.cookie());
-  if (!copy) return PosixError(EIO, "another HSM has its copy");
-  return *std::move(copy);
-}
-
 }  // namespace
 
 class Mover::Turn {
@@ -48,7 +42,7 @@ Status Mover::Release(uint64_t inode) {
   ASSIGN_OR_RETURN(file, MakeCopyOf(std::move(file)));
   if (file.state() == v1::OFFLINE && file.used_bytes() == 0) return OkStatus();
   if (file.state() == v1::DUAL) {
-    ASSIGN_OR_RETURN(const proto::CopyRef copy, CopyOf(file));
+    ASSIGN_OR_RETURN(const proto::CopyRef copy, ParseCookie(file.cookie()));
     RETURN_IF_ERROR(archive_.CheckPresent());
     const Status verified = CopyReader::Verify(
         archive_.PathOf(copy), copy.checksum(), file.size_bytes());
@@ -117,9 +111,9 @@ StatusOr<v1::Filesystem> Mover::DescribeIfUnmoved() const {
 // The cookie names the copy before that exists, so no clean-up takes it. From
 // then on any change raises an event, which gives the file another generation.
 StatusOr<v1::File> Mover::MakeCopyOf(v1::File file) {
-  const std::optional<proto::CopyRef> old = ParseCookie(file.cookie());
+  const StatusOr<proto::CopyRef> old = ParseCookie(file.cookie());
   if (file.state() == v1::OFFLINE ||
-      (file.state() == v1::DUAL && old && archive_.Owns(*old)))
+      (file.state() == v1::DUAL && old.ok() && archive_.Owns(*old)))
     return file;
   proto::CopyRef copy = archive_.CopyNamed(Archive::RandomName());
   RETURN_IF_ERROR(archive_.PrepareFor(copy));
@@ -179,7 +173,7 @@ Status Mover::BringBack(const v1::File& file, bool to_change) {
 }
 
 Status Mover::Refill(const v1::File& file) {
-  ASSIGN_OR_RETURN(const proto::CopyRef copy, CopyOf(file));
+  ASSIGN_OR_RETURN(const proto::CopyRef copy, ParseCookie(file.cookie()));
   ASSIGN_OR_RETURN(const CopyReader reader,
                    CopyReader::Open(archive_.PathOf(copy), copy.checksum()));
   return CopyIn(api_, file, reader);

@@ -111,7 +111,7 @@ StatusOr<Steward::Findings> Steward::Scan(const v1::Filesystem& now) {
     for (const v1::File& file : list.files()) {
       sweeper_.Meet(file);
       const bool online = file.state() == v1::ONLINE;
-      if (online && ParseCookie(file.cookie()))
+      if (online && ParseCookie(file.cookie()).ok())
         findings.unfinished.push_back(file);
       if (file.links() == 0 || file.used_bytes() == 0) continue;
       if (IsTooFull(now)) {

@@ -29,8 +29,8 @@ void Sweeper::Learn(const std::vector<std::string>& names) {
 }
 
 void Sweeper::Meet(const v1::File& file) {
-  const std::optional<proto::CopyRef> copy = ParseCookie(file.cookie());
-  if (!copy) return;
+  const StatusOr<proto::CopyRef> copy = ParseCookie(file.cookie());
+  if (!copy.ok()) return;
   met_.insert(copy->name());
   if (!archive_.Owns(*copy)) inherited_.insert(copy->name());
 }

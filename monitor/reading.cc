@@ -20,7 +20,24 @@ std::vector<proto::Report::Node> NodesOf(const proto::Report& report) {
   return nodes;
 }
 
+const proto::Report::Mirror* MasterOf(
+    std::span<const proto::Report::Mirror> mirrors, uint32_t volume_id) {
+  for (const proto::Report::Mirror& mirror : mirrors) {
+    if (mirror.volume_id() == volume_id && !mirror.master().empty())
+      return &mirror;
+  }
+  return nullptr;
+}
+
+std::optional<uint64_t> SweptBytes(const proto::Report::Mirror* master,
+                                   uint64_t size_bytes) {
+  if (master == nullptr || master->progress().watermark_bytes() > size_bytes)
+    return std::nullopt;
+  return master->progress().watermark_bytes();
+}
+
 std::vector<VolumeState> VolumesOf(const proto::Report& report) {
+  const std::vector mirrors(report.mirrors().begin(), report.mirrors().end());
   const disk::Registry& registry = report.view().registry();
   std::vector<VolumeState> volumes;
   for (const disk::Registry::Filesystem& filesystem : registry.filesystems()) {
@@ -32,13 +49,10 @@ std::vector<VolumeState> VolumesOf(const proto::Report& report) {
     for (const std::string& uuid : volume::DisksOf(registry, layout))
       row.disks.push_back(*volume::FindUuid(registry.disks(), uuid));
     if (volume::NeedsRevive(registry, layout)) row.revived = 0;
-    for (const proto::Report::Mirror& mirror : report.mirrors()) {
-      const uint64_t done_bytes = mirror.progress().watermark_bytes();
-      if (mirror.volume_id() == filesystem.volume_id() &&
-          !mirror.master().empty() && done_bytes <= row.size_bytes) {
-        row.revived = static_cast<double>(done_bytes) /
-                      static_cast<double>(row.size_bytes);
-      }
+    if (const auto done_bytes = SweptBytes(
+            MasterOf(mirrors, filesystem.volume_id()), row.size_bytes)) {
+      row.revived = static_cast<double>(*done_bytes) /
+                    static_cast<double>(row.size_bytes);
     }
     volumes.push_back(std::move(row));
   }

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <map>
+#include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -17,6 +19,7 @@ struct Reading {
     uint64_t free_bytes = 0;
     uint64_t inodes = 0;
     uint64_t cached_inodes = 0;
+    uint64_t id = 0;  // As in a report.
   };
   struct Contended {
     std::string filesystem;
@@ -44,6 +47,13 @@ struct Reading {
 
 // What the report has, and the voters that are not members, as "dead".
 std::vector<proto::Report::Node> NodesOf(const proto::Report& report);
+
+// What the master of a volume's mirrors says. Null if it has none.
+const proto::Report::Mirror* MasterOf(
+    std::span<const proto::Report::Mirror> mirrors, uint32_t volume_id);
+// How far its revive or scrub has got, if one is under way.
+std::optional<uint64_t> SweptBytes(const proto::Report::Mirror* master,
+                                   uint64_t size_bytes);
 
 struct VolumeState {
   std::string filesystem;

@@ -138,7 +138,7 @@ Html Filesystems(const Reading& reading) {
                                     ? "no node"
                                     : absl::StrJoin(row.mounted_on(), ", ")));
     for (const Reading::Mount& mount : reading.mounts) {
-      if (mount.filesystem != name || mount.size_bytes == 0) continue;
+      if (mount.id != row.id() || mount.size_bytes == 0) continue;
       const uint64_t used = mount.size_bytes - mount.free_bytes;
       about +=
           Element("p", Bar(static_cast<double>(used) /

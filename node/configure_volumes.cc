@@ -330,10 +330,9 @@ StatusOr<uint64_t> Scrub(Remote& remote, const VolumeRequest& request,
         const bool running, Await(remote, [&](const proto::Report& report) {
           const Registry& registry = report.view().registry();
           differing_bytes = 0;
-          for (const uint32_t each : {id, volume::RepositoryOf(registry, id)}) {
-            if (each != 0)
-              differing_bytes +=
-                  volume::FindId(registry.volumes(), each)->differing_bytes();
+          for (const uint32_t each : volume::WithRepository(registry, id)) {
+            differing_bytes +=
+                volume::FindId(registry.volumes(), each)->differing_bytes();
           }
           return IsSwept(report, id, request);
         }));
@@ -347,8 +346,7 @@ StatusOr<uint64_t> Scrub(Remote& remote, const VolumeRequest& request,
     if (!volume::HasMirror(volume::FindId(volumes, id)->layout()))
       return Invalid(
           "the volume has no mirror, so there is nothing to compare");
-    for (const uint32_t each : {id, volume::RepositoryOf(next.registry, id)}) {
-      if (each == 0) continue;
+    for (const uint32_t each : volume::WithRepository(next.registry, id)) {
       volume::StartCheck(
           *volume::FindId(volumes, each),
           repair ? Registry::Volume::MEND : Registry::Volume::REPORT);

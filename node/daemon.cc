@@ -13,7 +13,7 @@
 #include "fuse/host_support.h"
 #include "node/host.h"
 #include "node/node.h"
-#include "node/verify_member.h"
+#include "node/proof.h"
 #include "volume/layout.h"
 
 namespace covey::node {
@@ -127,14 +127,13 @@ StatusOr<bool> StartDaemonIfNone(const NodeConfig& config) {
 Status VerifyNode(const NodeConfig& config) {
   proto::AdminRequest prove;
   prove.mutable_prove();
-  for (int attempt = 1;; attempt++) {
+  for (int proofs = 1;; proofs++) {
     ASSIGN_OR_RETURN(const proto::AdminReply proven,
                      CallAdmin(config.files.socket(), prove));
     Status status = Inspect(config.paths, [&](EventLoop& loop, RealSite& site) {
       return loop.RunUntilDone(Verify(site, site.registry(), proven.proof()));
     });
-    if (ErrnoOf(status) != EMEDIUMTYPE || attempt == kProofAttempts)
-      return status;
+    if (!NeedsAnotherProof(status, proofs)) return status;
   }
 }
 

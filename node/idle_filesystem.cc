@@ -121,11 +121,11 @@ Task<StatusOr<proto::SnapshotReply>> IdleFilesystem::Ask(
 }
 
 Task<Status> IdleFilesystem::Guard() {
-  for (const uint32_t id : {listed_.volume_id(), listed_.repository_id()}) {
+  for (const uint32_t id :
+       volume::WithRepository(site_.registry(), listed_.volume_id())) {
     const Registry::Volume* listed =
         volume::FindId(site_.registry().volumes(), id);
-    if (listed != nullptr && volume::HasMirror(listed->layout()))
-      guarded_.push_back(*listed);
+    if (volume::HasMirror(listed->layout())) guarded_.push_back(*listed);
   }
   if (guarded_.empty()) co_return OkStatus();
   co_return co_await site_.Amend([this](Registry& registry) {

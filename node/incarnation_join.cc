@@ -9,7 +9,7 @@
 #include "cms/versions.h"
 #include "model/error.h"
 #include "node/incarnation.h"
-#include "node/verify_member.h"
+#include "node/proof.h"
 
 namespace covey::node {
 namespace {

@@ -9,7 +9,7 @@
 #include "base/refusal.h"
 #include "model/error.h"
 #include "node/incarnation.h"
-#include "node/verify_member.h"
+#include "node/proof.h"
 #include "volume/edits.h"
 #include "volume/repositories.h"
 
@@ -66,9 +66,7 @@ Task<StatusOr<uint64_t>> Incarnation::Amend(Edit edit, bool prepare) {
     CO_RETURN_IF_ERROR(co_await CheckChange(old, registry));
     if (ToPrepare(old) != ToPrepare(registry)) {
       Status status = co_await PrepareAll(registry);
-      for (int attempt = 1;
-           attempt < kProofAttempts && ErrnoOf(status) == EMEDIUMTYPE;
-           attempt++)
+      for (int proofs = 1; NeedsAnotherProof(status, proofs); proofs++)
         status = co_await PrepareAll(registry);
       CO_RETURN_IF_ERROR(status);
     }

@@ -8,6 +8,7 @@
 #include "monitor/metrics.h"
 #include "monitor/status_page.h"
 #include "node/chronicle.h"
+#include "node/snapshot_warnings.h"
 #include "node/survey.h"
 
 namespace covey::node {
@@ -148,7 +149,7 @@ Task<> Observer::AddMount(Mounted mounted, Reading& reading) {
       (co_await Soon(loop_, client.GetUsage())).value_or(proto::Usage());
   reading.mounts.push_back({name, usage.total_blocks() * kBlockBytes,
                             usage.free_blocks() * kBlockBytes, usage.inodes(),
-                            client.cache().size()});
+                            client.cache().size(), mounted.filesystem});
 }
 
 Task<> Observer::AddSnapshotWarnings(Reading& reading) {
@@ -156,15 +157,12 @@ Task<> Observer::AddSnapshotWarnings(Reading& reading) {
   for (const disk::Registry::Filesystem& listed : registry.filesystems()) {
     if (listed.repository_id() == 0) continue;
     proto::PeerRequest request;
-    auto& command = *request.mutable_command()->mutable_snapshots();
-    command.set_filesystem(listed.id());
-    command.mutable_request()->mutable_list();
+    *request.mutable_command() = ListingCommand(listed.id());
     const auto reply = co_await Soon(loop_, subject_.cell->Answer(request));
     if (!reply.ok()) continue;
     for (const std::string& line :
          SnapshotWarnings(registry, listed, reply->snapshots().listing()))
-      reading.warnings.push_back(
-          absl::StrCat("filesystem '", listed.name(), "': ", line));
+      reading.warnings.push_back(AboutFilesystem(listed, line));
   }
 }
 

@@ -6,8 +6,8 @@
 #include "base/file_identity.h"
 #include "node/admin_socket.h"
 #include "node/host.h"
+#include "node/proof.h"
 #include "node/seat.h"
-#include "node/verify_member.h"
 
 namespace covey::node {
 namespace {

@@ -129,23 +129,4 @@ Task<Status> Seat::Publish(bool durably) {
   co_return OkStatus();
 }
 
-Task<Status> Verify(Site& site, disk::Registry registry, proto::Proof proof) {
-  for (const disk::Registry::Disk& listed : registry.disks()) {
-    if (!Has(proof.disks(), listed.uuid())) continue;
-    const StatusOr<MemberDisk*> disk = co_await site.Find(listed);
-    if (!disk.ok()) continue;  // It is not used either.
-    CO_ASSIGN_OR_RETURN(const SlotRecord record,
-                        co_await (*disk)->ReadSlot(proof.slot()));
-    if (record.nonce() != proof.nonce() ||
-        record.heartbeat() < proof.heartbeat()) {
-      co_return Refusal(
-          EMEDIUMTYPE,
-          "%s is a copy of a cluster's disk, and cannot take part "
-          "in that cluster; name the original",
-          (*disk)->name());
-    }
-  }
-  co_return OkStatus();
-}
-
 }  // namespace covey::node

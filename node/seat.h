@@ -59,8 +59,4 @@ class Seat final : public fence::OwnRecord, public volume::DirtyLog::Slot {
   bool written_ = false;
 };
 
-// Fails with EMEDIUMTYPE unless the disks that `site` finds have what another
-// node says that it has just written to them.
-Task<Status> Verify(Site& site, disk::Registry registry, proto::Proof proof);
-
 }  // namespace covey::node

@@ -5,6 +5,7 @@
 
 #include "node/configure.h"
 #include "node/orders.h"
+#include "node/snapshot_warnings.h"
 
 namespace covey::node {
 namespace {
@@ -85,9 +86,8 @@ StatusOr<proto::SnapshotReply> SnapshotDesk::Ask(
 
 StatusOr<proto::SnapshotListing> SnapshotDesk::List() {
   if (filesystem().repository_id() == 0) return proto::SnapshotListing();
-  proto::Command::Snapshots command;
-  command.mutable_request()->mutable_list();
-  ASSIGN_OR_RETURN(const proto::SnapshotReply reply, Ask(command));
+  ASSIGN_OR_RETURN(const proto::SnapshotReply reply,
+                   Ask(ListingCommand(id_).snapshots()));
   return reply.listing();
 }
 

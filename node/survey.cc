@@ -8,6 +8,7 @@
 #include "fence/chain.h"
 #include "fence/coordinators.h"
 #include "node/idle_filesystem.h"
+#include "node/snapshot_warnings.h"
 #include "volume/repositories.h"
 
 namespace covey::node {
@@ -83,10 +84,8 @@ StatusOr<proto::SnapshotListing> ListSnapshots(Remote& remote,
                                                uint32_t filesystem,
                                                bool running) {
   if (running) {
-    proto::Command command;
-    command.mutable_snapshots()->set_filesystem(filesystem);
-    command.mutable_snapshots()->mutable_request()->mutable_list();
-    ASSIGN_OR_RETURN(const proto::PeerReply reply, remote.Ask(command));
+    ASSIGN_OR_RETURN(const proto::PeerReply reply,
+                     remote.Ask(ListingCommand(filesystem)));
     return reply.snapshots().listing();
   }
   EventLoop& loop = remote.loop();
@@ -108,20 +107,18 @@ void AddSnapshotWarnings(Remote& remote, const Status& answer, Survey& survey) {
        survey.view.registry().filesystems()) {
     if (filesystem.repository_id() == 0) continue;
     const auto listing = ListSnapshots(remote, filesystem.id(), answer.ok());
-    const std::string prefix =
-        absl::StrFormat("filesystem '%s': ", filesystem.name());
     if (const Status whole = volume::CheckNotRestoring(filesystem);
         !whole.ok() && !answer.ok()) {
-      Warn(survey, prefix + MessageOf(whole));
+      Warn(survey, AboutFilesystem(filesystem, MessageOf(whole)));
     }
     if (!listing.ok()) {
       if (ErrnoOf(listing.status()) != ENOENT)
-        Warn(survey, prefix + MessageOf(listing.status()));
+        Warn(survey, AboutFilesystem(filesystem, MessageOf(listing.status())));
       continue;
     }
     for (const std::string& line :
          SnapshotWarnings(survey.view.registry(), filesystem, *listing)) {
-      Warn(survey, prefix + line);
+      Warn(survey, AboutFilesystem(filesystem, line));
     }
   }
 }
@@ -270,36 +267,6 @@ std::vector<std::string> MountedOn(const proto::Report& report,
       names.insert(row.mounted_on().begin(), row.mounted_on().end());
   }
   return {names.begin(), names.end()};
-}
-
-std::vector<std::string> SnapshotWarnings(
-    const disk::Registry& registry,
-    const disk::Registry::Filesystem& filesystem,
-    const proto::SnapshotListing& listing) {
-  constexpr uint64_t kWarningPercent = 75;
-  std::vector<std::string> lines;
-  if (!listing.damage().empty()) {
-    lines.push_back(
-        "its snapshots have been lost, as their repository was damaged: " +
-        listing.damage());
-  }
-  for (const proto::Snapshot& dropped : listing.dropped()) {
-    lines.push_back(MessageOf(snapshot::WhyDropped(dropped.name())) +
-                    "; covey snapshot delete takes it off the list");
-  }
-  if (listing.snapshots().empty()) return lines;
-  const uint64_t percent =
-      100 * listing.used_bytes() /
-      (listing.size_bytes() +
-       volume::RoomForRepository(registry, filesystem.id()));
-  if (percent >= kWarningPercent) {
-    lines.push_back(
-        absl::StrFormat("the repository of its snapshots is %d%% full, and "
-                        "'%s' is dropped when it fills; delete a snapshot, or "
-                        "add space with covey disk add",
-                        percent, listing.snapshots(0).name()));
-  }
-  return lines;
 }
 
 StatusOr<Survey> TakeSurvey(Remote& remote) {

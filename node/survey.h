@@ -53,11 +53,6 @@ std::string StateOf(const disk::Registry& registry,
 // The nodes that have it mounted, in order.
 std::vector<std::string> MountedOn(const proto::Report& report,
                                    FilesystemId id);
-// What is wrong with a filesystem's snapshots, a line each.
-std::vector<std::string> SnapshotWarnings(
-    const disk::Registry& registry,
-    const disk::Registry::Filesystem& filesystem,
-    const proto::SnapshotListing& listing);
 
 // Succeeds if either a member or the first disk answers.
 StatusOr<Survey> TakeSurvey(Remote& remote);

@@ -6,6 +6,7 @@
 #include "base/refusal.h"
 #include "disk/label.h"
 #include "disk/registry.h"
+#include "model/archive_folder.h"
 #include "offline/mkfs.h"
 #include "offline/partition_table.h"
 #include "offline/wipe.h"
@@ -187,10 +188,10 @@ Status Clone::AddFilesystem(Registry& registry,
     // own.
     Registry::Filesystem& clone = *registry.mutable_filesystems()->rbegin();
     *clone.mutable_hsm() = filesystem.hsm();
-    const std::string& inherited = filesystem.hsm().folder();
-    clone.mutable_hsm()->set_folder(absl::StrCat(
-        inherited.substr(0, inherited.find('+')), "+",
-        copies_.front().opened.label.disk_uuid(), "-", clone.id()));
+    clone.mutable_hsm()->set_folder(model::CloneFolder(
+        filesystem.hsm().folder(),
+        absl::StrCat(copies_.front().opened.label.disk_uuid(), "-",
+                     clone.id())));
   }
   Registry::Volume& added = *registry.mutable_volumes()->rbegin();
   *added.mutable_earlier_bytes() = old.earlier_bytes();

@@ -106,21 +106,25 @@ uint32_t RepositoryOf(const Registry& registry, uint32_t volume_id) {
   return it == registry.filesystems().end() ? 0 : it->repository_id();
 }
 
+std::vector<uint32_t> WithRepository(const Registry& registry,
+                                     uint32_t volume_id) {
+  std::vector<uint32_t> ids = {volume_id, RepositoryOf(registry, volume_id)};
+  std::erase(ids, 0);
+  return ids;
+}
+
 Uuids DisksWithRepository(const Registry& registry, uint32_t volume_id) {
   Uuids disks;
-  for (const uint32_t id : {volume_id, RepositoryOf(registry, volume_id)}) {
-    if (id != 0)
-      disks.merge(DisksOf(registry, FindId(registry.volumes(), id)->layout()));
-  }
+  for (const uint32_t id : WithRepository(registry, volume_id))
+    disks.merge(DisksOf(registry, FindId(registry.volumes(), id)->layout()));
   return disks;
 }
 
 std::string StateOf(const Registry& registry,
                     const Registry::Filesystem& filesystem) {
   std::string state = "ok";
-  for (const uint32_t id :
-       {filesystem.volume_id(), filesystem.repository_id()}) {
-    if (id != 0 && state == "ok")
+  for (const uint32_t id : WithRepository(registry, filesystem.volume_id())) {
+    if (state == "ok")
       state = StateOf(registry, FindId(registry.volumes(), id)->layout());
   }
   return state;

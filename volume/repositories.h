@@ -9,7 +9,10 @@ namespace covey::volume {
 // The volume that has the snapshots of the filesystem on `volume_id`, or 0.
 uint32_t RepositoryOf(const Registry& registry, uint32_t volume_id);
 
-// The disks of a volume, and of its filesystem's repository.
+// The id of a volume, and then of its filesystem's repository if there is one.
+std::vector<uint32_t> WithRepository(const Registry& registry,
+                                     uint32_t volume_id);
+// The disks of those.
 Uuids DisksWithRepository(const Registry& registry, uint32_t volume_id);
 // The state of its volume, or while that is "ok" of its repository.
 std::string StateOf(const Registry& registry,

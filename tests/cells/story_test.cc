@@ -3,8 +3,8 @@
 
 #include <optional>
 
+#include "node/proof.h"
 #include "node/seat.h"
-#include "node/verify_member.h"
 #include "tests/cells/cells.h"
 #include "tests/cells/seeds.h"
 #include "tests/support/matchers.h"

@@ -383,15 +383,28 @@ TEST_F(HsmTest, ACopyStaysForASnapshotWhichCanReadItAndBeRestored) {
   EXPECT_TRUE(Eventually([&] { return !exists(copy); }));
 }
 
-TEST_F(HsmTest, ACloneRecallsWhatItHasInheritedAndNeverDeletesIt) {
-  MakeOffline(b_ / "file", 14, kMiB);
-  const Path inherited = OnlyCopy();
-  UnmountAll();
-  MustExecute({"cp", "--sparse=always", disk_, Scratch("clone.img")});
-  const Path a = Mount("a");
-  MustExecute(
-      {"covey", "disk", "add", a, Scratch("clone.img"), "--name", "twin"});
-  const Path twin = Mount("b", "fs=twin", "twin");
+class HsmCloneTest : public HsmTest {
+ protected:
+  struct Twins {
+    Path inherited;  // The copy of "file", which is offline in both.
+    Path original;
+    Path clone;
+  };
+
+  Twins CloneWithAnOfflineFile() {
+    MakeOffline(b_ / "file", 14, kMiB);
+    const Path inherited = OnlyCopy();
+    UnmountAll();
+    MustExecute({"cp", "--sparse=always", disk_, Scratch("clone.img")});
+    const Path a = Mount("a");
+    MustExecute(
+        {"covey", "disk", "add", a, Scratch("clone.img"), "--name", "twin"});
+    return {inherited, a, Mount("b", "fs=twin", "twin")};
+  }
+};
+
+TEST_F(HsmCloneTest, ACloneRecallsWhatItHasInheritedAndNeverDeletesIt) {
+  const auto [inherited, a, twin] = CloneWithAnOfflineFile();
   EXPECT_TRUE(HasPattern(twin / "file", 14, kMiB));
   MustHsm("release", {twin / "file"});  // On the strength of a copy of its own.
   EXPECT_THAT(Copies(), SizeIs(2));
@@ -401,15 +414,8 @@ TEST_F(HsmTest, ACloneRecallsWhatItHasInheritedAndNeverDeletesIt) {
   EXPECT_TRUE(HasPattern(a / "file", 14, kMiB));
 }
 
-TEST_F(HsmTest, TheOriginalKeepsACopyForAsLongAsItsCloneNeedsIt) {
-  MakeOffline(b_ / "file", 14, kMiB);
-  const Path inherited = OnlyCopy();
-  UnmountAll();
-  MustExecute({"cp", "--sparse=always", disk_, Scratch("clone.img")});
-  const Path a = Mount("a");
-  MustExecute(
-      {"covey", "disk", "add", a, Scratch("clone.img"), "--name", "twin"});
-  const Path twin = Mount("b", "fs=twin", "twin");
+TEST_F(HsmCloneTest, TheOriginalKeepsACopyForAsLongAsItsCloneNeedsIt) {
+  const auto [inherited, a, twin] = CloneWithAnOfflineFile();
   AwaitSweep(twin);
   remove(a / "file");
   AwaitSweep(a);
