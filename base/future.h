@@ -2,6 +2,7 @@
 #pragma once
 
 #include <coroutine>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <utility>
@@ -58,6 +59,8 @@ class Promise {
  public:
   Future<T> future() const { return Future<T>(state_); }
   bool is_set() const { return state_->set; }
+  // Whether its future has gone, and no copy of it could make another.
+  bool unheeded() const { return state_.use_count() == 1; }
 
   // The first value counts. The waiter resumes later, never inside this call.
   void Set(T value) const {
@@ -130,7 +133,14 @@ auto CallOn(Worker& worker, Executor& home, Call call) {
 // A condition variable: `while (!condition) co_await signal.Wait();`
 class Signal {
  public:
-  Future<Done> Wait() { return waiters_.emplace_back().future(); }
+  Future<Done> Wait() {
+    // Waits that were given up would pile up while nobody notifies.
+    if (waiters_.size() == waiters_.capacity()) {
+      std::erase_if(waiters_, std::mem_fn(&Promise<Done>::unheeded));
+      waiters_.reserve(2 * waiters_.size());
+    }
+    return waiters_.emplace_back().future();
+  }
   void NotifyAll() {
     for (const Promise<Done>& waiter : waiters_) waiter.Set({});
     waiters_.clear();

@@ -492,7 +492,10 @@ class CommandLine {
     app.add_flag("-y", arguments_.repair, "The same as --repair");
     app.add_flag("-a,-p", pretend_, "Do nothing, unless -f is given");
     app.add_flag("-f", arguments_.force, "Check in any case");
-    app.add_flag("-n")->description("Change nothing, as is the default");
+    app.add_flag("-n")
+        ->description("Change nothing, as is the default")
+        ->excludes("-y")
+        ->excludes("--repair");
     app.callback([this] {
       command_ = [this] {
         return pretend_ && !arguments_.force ? kSuccess : Fsck(arguments_);

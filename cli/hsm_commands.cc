@@ -47,7 +47,6 @@ int Order(const Arguments& arguments, FileEvent::Kind order) {
 }
 
 StatusOr<uint64_t> ParseLevel(const std::string& text, uint64_t size_bytes) {
-  if (text == kNever) return 0;
   if (!text.ends_with('%')) return ParseSize(text);
   ASSIGN_OR_RETURN(const double percent, ParsePercent(text));
   return static_cast<uint64_t>(percent / 100 * static_cast<double>(size_bytes));
@@ -62,11 +61,13 @@ Status ApplyPolicy(const Arguments& arguments, uint64_t size_bytes,
     ASSIGN_OR_RETURN(const Duration age, ParseTime(arguments.archive_after));
     hsm.set_archive_after_ms(std::max<int64_t>(age / 1ms, 1));
   }
-  if (!arguments.release_above.empty()) {
+  if (arguments.release_above == kNever) {
+    hsm.clear_release_above_bytes();
+    hsm.clear_release_until_bytes();
+  } else if (!arguments.release_above.empty()) {
     ASSIGN_OR_RETURN(const uint64_t above,
                      ParseLevel(arguments.release_above, size_bytes));
-    hsm.set_release_above_bytes(
-        arguments.release_above == kNever ? 0 : std::max<uint64_t>(above, 1));
+    hsm.set_release_above_bytes(std::max<uint64_t>(above, 1));
     hsm.set_release_until_bytes(above - (above / 10));
   }
   if (!arguments.release_until.empty()) {

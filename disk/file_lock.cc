@@ -5,9 +5,9 @@
 
 #include <cerrno>
 
-#include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
+#include "base/run_folder.h"
 
 namespace covey::disk {
 namespace {
@@ -25,16 +25,7 @@ flock LockOn(Range bytes, int type) {
 }
 
 std::filesystem::path PathFor(std::string_view name) {
-  // The name comes from a disk, which must not be able to choose a path.
-  std::string file(name.substr(0, kLongestName));
-  std::ranges::replace_if(
-      file, [](char c) { return !absl::ascii_isalnum(c); }, '-');
-  const char* chosen = secure_getenv("COVEY_RUN_DIR");
-  std::error_code ignored;
-  return std::filesystem::absolute(
-             chosen == nullptr || *chosen == '\0' ? "/run/covey" : chosen,
-             ignored) /
-         "disks" / (file + ".lock");
+  return RunFolder() / "disks" / (AsFileName(name, kLongestName) + ".lock");
 }
 
 }  // namespace

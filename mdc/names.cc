@@ -5,6 +5,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "model/acl.h"
+#include "model/damage.h"
 #include "model/inherit.h"
 
 namespace covey::mdc {
@@ -20,9 +21,8 @@ constexpr TokenSet kChangeDirectory = kChangeInode | Write(kName);
 constexpr TokenSet kMoveDirectories = Write(kExtent);
 
 Status Dangling(InodeId directory, InodeId inode) {
-  Status status = PosixError(
-      EUCLEAN, absl::StrCat("directory ", directory, " names missing inode ",
-                            inode, ": unmount everywhere and run covey fsck"));
+  Status status = model::Damaged(
+      absl::StrCat("directory ", directory, " names missing inode"), inode);
   LogError("%s", status.message());
   return status;
 }

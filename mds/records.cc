@@ -101,13 +101,6 @@ void DeleteRun(Batch& batch, std::string prefix, Range run) {
   batch.Delete(RunKey(std::move(prefix), run));
 }
 
-Status Damaged(std::string_view what, uint64_t id) {
-  return PosixError(
-      EUCLEAN,
-      absl::StrCat("damaged metadata (", std::string(what), " ", id,
-                   "): unmount everywhere and run covey fsck --repair"));
-}
-
 StatusOr<proto::Superblock> Records::GetSuperblock() {
   ASSIGN_OR_RETURN(const auto value, Get(Key(Table::kSuperblock)));
   const auto superblock = Decode<proto::Superblock>(value.value_or(""));

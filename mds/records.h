@@ -10,11 +10,14 @@
 #include "absl/functional/function_ref.h"
 #include "mds/keys.h"
 #include "mds/store/store.h"
+#include "model/damage.h"
 #include "model/extent.h"
 #include "model/view.h"
 #include "proto/session.pb.h"
 
 namespace covey::mds {
+
+using model::Damaged;
 
 using model::InodeId;
 
@@ -47,9 +50,6 @@ void DeleteExtent(Batch& batch, InodeId inode, const model::Extent& extent);
 // The key is `prefix` and the run's end.
 void PutRun(Batch& batch, std::string prefix, Range run);
 void DeleteRun(Batch& batch, std::string prefix, Range run);
-
-// EUCLEAN, saying what to do about it.
-Status Damaged(std::string_view what, uint64_t id);
 
 // Reads records. A damaged one fails only the call that met it.
 class Records {

@@ -9,6 +9,7 @@
 #include "cms/versions.h"
 #include "model/error.h"
 #include "node/incarnation.h"
+#include "node/last_view.h"
 #include "node/proof.h"
 
 namespace covey::node {
@@ -320,21 +321,7 @@ Task<Status> Incarnation::TakeOver(const disk::Roll& roll,
     co_return PosixError(EAGAIN, "another node is forming the cluster");
   }
 
-  cms::View view;
-  view.set_generation(roll.generation());
-  *view.mutable_registry() = registry;
-  view.mutable_registry()->clear_authority();
-  for (const uint32_t slot : roll.voters()) {
-    const SlotRecord& record = RecordIn(records, slot);
-    // Nobody will ever come back to a slot that has no name in it.
-    if (record.state() == SlotRecord::LEFT ||
-        record.state() == SlotRecord::UNUSED) {
-      continue;
-    }
-    cms::View::Voter& voter = *view.add_voters();
-    voter.set_slot(slot);
-    voter.set_name(record.name());
-  }
+  cms::View view = LastView(registry, roll, records);
   for (const uint32_t slot : cms::WritersOf(roll)) {
     if (slot != lineage_.seat.slot()) view.add_outcasts(slot);
   }

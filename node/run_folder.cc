@@ -10,32 +10,16 @@
 #include <cstdlib>
 #include <fstream>
 
-#include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
 #include "base/directory.h"
+#include "base/run_folder.h"
 #include "base/small_file.h"
 
 namespace covey::node {
 namespace {
 
-// Fixed at the first call, which comes before a daemon changes directory.
-const Path& RunFolder() {
-  static const Path kFolder = [] {
-    const char* chosen = secure_getenv("COVEY_RUN_DIR");
-    std::error_code ignored;
-    return chosen == nullptr || *chosen == '\0'
-               ? Path("/run/covey")
-               : std::filesystem::absolute(chosen, ignored);
-  }();
-  return kFolder;
-}
-
-// The UUID comes from a disk, which must not be able to choose a path.
 Path FolderOf(const std::string& cluster_uuid) {
-  std::string cluster = cluster_uuid.substr(0, 64);
-  std::ranges::replace_if(
-      cluster, [](char c) { return !absl::ascii_isalnum(c); }, '-');
-  return RunFolder() / cluster;
+  return RunFolder() / AsFileName(cluster_uuid, 64);
 }
 
 // In a folder that another user has made or may change, that user would choose

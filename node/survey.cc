@@ -8,6 +8,7 @@
 #include "fence/chain.h"
 #include "fence/coordinators.h"
 #include "node/idle_filesystem.h"
+#include "node/last_view.h"
 #include "node/snapshot_warnings.h"
 #include "volume/repositories.h"
 
@@ -303,21 +304,11 @@ StatusOr<Survey> TakeSurvey(Remote& remote) {
 }
 
 Task<StatusOr<cms::View>> ReadView(RealSite& site) {
-  cms::View view;
-  CO_ASSIGN_OR_RETURN(*view.mutable_registry(),
+  CO_ASSIGN_OR_RETURN(const disk::Registry registry,
                       co_await site.home().ReadRegistry());
-  view.mutable_registry()->clear_authority();
   CO_ASSIGN_OR_RETURN(const disk::Roll roll, co_await site.home().PeekRoll());
   CO_ASSIGN_OR_RETURN(const auto records, co_await site.home().ReadSlots());
-  view.set_generation(roll.generation());
-  for (const uint32_t slot : roll.voters()) {
-    if (slot >= records.size() || records[slot].state() == SlotRecord::LEFT)
-      continue;
-    cms::View::Voter& voter = *view.add_voters();
-    voter.set_slot(slot);
-    voter.set_name(fence::NameOf(records[slot], slot));
-  }
-  co_return view;
+  co_return LastView(registry, roll, records);
 }
 
 }  // namespace covey::node

@@ -17,6 +17,14 @@ Task<StatusOr<bool>> HasKeys(disk::Disk& disk) {
   co_return !state.keys.empty();
 }
 
+Task<Status> CheckNoKeys(disk::Disk& disk) {
+  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(disk));
+  co_return has_keys
+      ? PosixError(EBUSY,
+                   "has the reservation keys of hosts that may be using it")
+      : OkStatus();
+}
+
 Task<Status> WithKey(Random& random, disk::Disk& disk, Task<Status> work) {
   CO_ASSIGN_OR_RETURN(const bool reserved, co_await HasKeys(disk));
   const uint64_t key = NewToolKey(random);

@@ -10,6 +10,8 @@ namespace covey::offline {
 
 // Whether any initiator has a key on the disk.
 Task<StatusOr<bool>> HasKeys(disk::Disk& disk);
+// EBUSY if so. The message continues a sentence about the disk.
+Task<Status> CheckNoKeys(disk::Disk& disk);
 
 // Does `work` with a key of its own beside the others, if the disk has any.
 Task<Status> WithKey(Random& random, disk::Disk& disk, Task<Status> work);

@@ -72,10 +72,7 @@ Task<Status> ResignForeignDisk(EventLoop& loop, std::string path) {
   Status status =
       (co_await CheckMayDestroy(loop.runtime(), *disk, /*force=*/true))
           .status();
-  if (status.ok() && (co_await HasKeys(*disk)).value_or(true)) {
-    status = PosixError(
-        EBUSY, "has the reservation keys of hosts that may be using it");
-  }
+  if (status.ok()) status = co_await CheckNoKeys(*disk);
   if (status.ok()) status = co_await ResignTable(loop, *disk);
   disk.reset();
   if (status.ok()) AnnouncePartitions(path);

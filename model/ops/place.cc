@@ -1,4 +1,5 @@
 #include "absl/strings/str_cat.h"
+#include "model/damage.h"
 #include "model/ops/ops.h"
 
 namespace covey::model {
@@ -15,9 +16,7 @@ StatusOr<Place> Place::Find(InodeId directory, std::string_view name,
   if (place.directory_->links() == 0) return PosixError(ENOENT);
   if (place.directory_->next_cookie() < kFirstCookie ||
       place.directory_->next_cookie() >= INT64_MAX) {
-    return PosixError(EUCLEAN,
-                      absl::StrCat("directory ", directory,
-                                   " has no cookie to give: run covey fsck"));
+    return Damaged("no cookie to give in directory", directory);
   }
   ASSIGN_OR_RETURN(const auto entry, view.GetEntry(directory, name));
   place.entry_ = entry.value_or(Entry());
@@ -27,9 +26,9 @@ StatusOr<Place> Place::Find(InodeId directory, std::string_view name,
 StatusOr<proto::Inode*> Place::GetInode() const {
   ASSIGN_OR_RETURN(proto::Inode * record, view_->GetInode(inode()));
   if (record->links() == 0 || TypeOf(*record) != type()) {
-    return PosixError(
-        EUCLEAN, absl::StrCat("inode ", inode(), " disagrees with its name in ",
-                              "directory ", directory_id_, ": run covey fsck"));
+    return Damaged(absl::StrCat("inode ", inode(),
+                                " disagrees with its name in directory"),
+                   directory_id_);
   }
   return record;
 }

@@ -45,11 +45,7 @@ Task<Status> Claim(EventLoop& loop, Disk& disk, bool rehearse) {
     co_return Refusal(ENOSPC, "is too small: Covey needs %s",
                       FormatSize(kSmallestDiskBytes));
   }
-  CO_ASSIGN_OR_RETURN(const bool has_keys, co_await HasKeys(disk));
-  co_return has_keys
-      ? PosixError(EBUSY,
-                   "has the reservation keys of hosts that may be using it")
-      : OkStatus();
+  co_return co_await CheckNoKeys(disk);
 }
 
 StatusOr<AdoptionPlan> Plan(const Source& source, const Placement& placement) {
