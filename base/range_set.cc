@@ -27,6 +27,23 @@ void RangeSet::Remove(Range range) {
   Add({range.end, hull.end});
 }
 
+void RangeSet::AddAll(const RangeSet& other) {
+  for (const Range range : other.ranges()) Add(range);
+}
+
+void RangeSet::RemoveAll(const RangeSet& other) {
+  for (const Range range : other.ranges()) Remove(range);
+}
+
+std::vector<Range> RangeSet::Touching(Range range) const {
+  std::vector<Range> whole;
+  for (auto it = ends_.lower_bound(range.begin);
+       it != ends_.end() && it->second <= range.end; ++it) {
+    whole.push_back({it->second, it->first});
+  }
+  return whole;
+}
+
 Range RangeSet::Next(uint64_t value) const {
   const auto it = ends_.upper_bound(value);
   if (it == ends_.end()) return {};

@@ -30,6 +30,8 @@ class RangeSet {
  public:
   void Add(Range range);
   void Remove(Range range);
+  void AddAll(const RangeSet& other);
+  void RemoveAll(const RangeSet& other);
 
   bool Contains(Range range) const;
   bool Overlaps(Range range) const;
@@ -37,6 +39,8 @@ class RangeSet {
   std::vector<Range> Within(Range range) const;
   std::vector<Range> Gaps(Range range) const;
   std::vector<Range> ranges() const { return Within(kEverything); }
+  // The whole ranges of the set that overlap or touch `range`.
+  std::vector<Range> Touching(Range range) const;
   // The first part of the set at or after `value`. Empty if there is none.
   Range Next(uint64_t value) const;
 

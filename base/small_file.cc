@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "base/file_io.h"
 #include "base/unique_fd.h"
 
 namespace covey {
@@ -32,11 +33,7 @@ Status ReplaceSmallFile(const std::string& path, std::string_view contents,
   const UniqueFd file(
       open(draft.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode));
   if (!file.valid()) return SystemError(what);
-  while (!contents.empty()) {
-    const ssize_t count = write(file.get(), contents.data(), contents.size());
-    if (count < 0) return SystemError(what);
-    contents.remove_prefix(count);
-  }
+  RETURN_IF_ERROR(Annotate(WriteFully(file.get(), contents), what));
   const auto parent = std::filesystem::path(path).remove_filename() / ".";
   const UniqueFd folder(open(parent.c_str(), O_RDONLY | O_CLOEXEC));
   if (!folder.valid() || fsync(file.get()) != 0 ||

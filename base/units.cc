@@ -6,6 +6,7 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
+#include "absl/time/time.h"
 #include "base/refusal.h"
 
 namespace covey {
@@ -93,6 +94,11 @@ std::string FormatSize(uint64_t bytes) {
   for (; scaled >= 1024; scaled /= 1024) prefix++;
   return absl::StrFormat("%.1f %ciB", scaled,
                          absl::ascii_toupper(kPrefixes[prefix]));
+}
+
+std::string FormatTimestamp(int64_t time_ns) {
+  return absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ", absl::FromUnixNanos(time_ns),
+                          absl::UTCTimeZone());
 }
 
 }  // namespace covey

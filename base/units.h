@@ -23,4 +23,7 @@ std::string FormatSize(uint64_t bytes);
 // Whole milliseconds, in the largest unit that loses none: "1500ms", "3s".
 std::string FormatTime(std::chrono::nanoseconds time);
 
+// Nanoseconds since 1970, as "2026-01-31T12:00:00.000Z".
+std::string FormatTimestamp(int64_t time_ns);
+
 }  // namespace covey

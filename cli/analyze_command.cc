@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_split.h"
 #include "base/has.h"
+#include "base/refusal.h"
 #include "cli/report.h"
 #include "cms/quorum.h"
 #include "node/settings.h"
@@ -118,9 +119,7 @@ Table CountCases(const cms::View& view, const std::vector<Case>& cases) {
 
 Status Show(const cms::View& view, bool json) {
   if (view.voters_size() > cms::kMaxVoters) {
-    return PosixError(
-        EINVAL, absl::StrFormat("a cluster has at most %d nodes that vote",
-                                cms::kMaxVoters));
+    return Invalid("a cluster has at most %d nodes that vote", cms::kMaxVoters);
   }
   const cms::Quorum quorum = cms::Quorum::Of(view);
   if (const Status rules = quorum.CheckRules(); !rules.ok())

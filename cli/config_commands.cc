@@ -18,11 +18,9 @@ using node::kServersKey;
 using node::kTimeoutKey;
 
 int FailOnKey(const std::string& key) {
-  return Fail(
-      PosixError(EINVAL, absl::StrFormat(
-                             "there is no setting '%s'; choose %s, %s or %s",
-                             key, kTimeoutKey, kServersKey, kReviveRateKey)),
-      kWrongUsage);
+  return Fail(Invalid("there is no setting '%s'; choose %s, %s or %s", key,
+                      kTimeoutKey, kServersKey, kReviveRateKey),
+              kWrongUsage);
 }
 
 Status ShowSettings(const Arguments& arguments, node::Remote& remote) {

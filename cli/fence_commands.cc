@@ -3,6 +3,7 @@
 
 #include "absl/strings/str_join.h"
 #include "base/has.h"
+#include "base/refusal.h"
 #include "cli/report.h"
 #include "fence/chain.h"
 #include "fence/evidence.h"
@@ -36,8 +37,7 @@ Status RunChecks(node::Remote& remote, bool json) {
     PrintTable(table);
   }
   if (failed == 0) return OkStatus();
-  return PosixError(EIO, absl::StrFormat("%d of %d checks failed", failed,
-                                         reply.checks_size()));
+  return Refusal(EIO, "%d of %d checks failed", failed, reply.checks_size());
 }
 
 int EditChain(

@@ -1,6 +1,6 @@
 // covey snapshot.
-#include "absl/time/time.h"
 #include "base/has.h"
+#include "base/units.h"
 #include "cli/progress_line.h"
 #include "cli/report.h"
 #include "node/snapshot_orders.h"
@@ -37,9 +37,7 @@ Json Describe(const SnapshotDesk& desk, const proto::Snapshot& about,
               const char* state) {
   return {
       {"name", about.name()},
-      {"time", absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ",
-                                absl::FromUnixNanos(about.time_ns()),
-                                absl::UTCTimeZone())},
+      {"time", FormatTimestamp(about.time_ns())},
       {"state",
        about.number() == desk.filesystem().restoring() ? "restoring" : state},
       {"writable", about.writable()},

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
+#include "base/refusal.h"
 #include "cms/versions.h"
 
 namespace covey::cms {
@@ -75,22 +75,20 @@ Status CheckCandidate(const View& view, const Member& candidate) {
   RETURN_IF_ERROR(CheckVersions(view, candidate));
   const Member* leader = LeaderOf(view);
   if (leader != nullptr && leader->mechanisms() != candidate.mechanisms()) {
-    return PosixError(
-        EINVAL,
-        absl::StrFormat("node '%s' would fence by %s, and the cluster fences "
-                        "by %s; reach the disk in the same way as the others",
-                        candidate.name(), candidate.mechanisms(),
-                        leader->mechanisms()));
+    return Invalid(
+        "node '%s' would fence by %s, and the cluster fences "
+        "by %s; reach the disk in the same way as the others",
+        candidate.name(), candidate.mechanisms(), leader->mechanisms());
   }
   for (const Member& member : view.members()) {
     if (member.name() != candidate.name() &&
         member.slot() != candidate.slot()) {
       continue;
     }
-    return PosixError(
-        EAGAIN, absl::StrFormat("the node name '%s' is already in use, on host "
-                                "'%s'; choose another with -o node=NAME",
-                                member.name(), member.host()));
+    return Refusal(EAGAIN,
+                   "the node name '%s' is already in use, on host "
+                   "'%s'; choose another with -o node=NAME",
+                   member.name(), member.host());
   }
   return OkStatus();
 }

@@ -7,6 +7,7 @@
 
 #include "base/has.h"
 #include "base/log.h"
+#include "base/refusal.h"
 
 namespace covey::cms {
 namespace {
@@ -191,9 +192,8 @@ void Membership::OnDecided(uint64_t generation, uint64_t stamp) {
   } else if (withdrawing_) {
     End(State::kShutdown, OkStatus());
   } else if (member() || (forming_ && generation > view_.generation())) {
-    Resign(PosixError(
-        ECANCELED,
-        absl::StrFormat("generation %d was formed without it", generation)));
+    Resign(
+        Refusal(ECANCELED, "generation %d was formed without it", generation));
   }
 }
 

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "base/has.h"
+#include "base/refusal.h"
 
 namespace covey::cms {
 namespace {
@@ -92,11 +92,10 @@ Status Quorum::CheckRules() const {
   int votes = 0;
   for (const Device& device : devices_) votes += OneFewer(device.attached);
   if (votes > OneFewer(voters_)) {
-    return PosixError(
-        EINVAL,
-        absl::StrFormat("the quorum devices would have %d votes, and %d nodes "
-                        "allow them %d at most",
-                        votes, voters_.size(), OneFewer(voters_)));
+    return Invalid(
+        "the quorum devices would have %d votes, and %d nodes "
+        "allow them %d at most",
+        votes, voters_.size(), OneFewer(voters_));
   }
   if (voters_.size() == 2 && votes == 0) {
     return PosixError(

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
+#include "base/refusal.h"
 
 namespace covey::cms {
 namespace {
@@ -63,15 +63,14 @@ Status CheckVersions(const View& view, const Member& candidate) {
     if (its.lowest() <= ours.highest() && ours.lowest() <= its.highest()) {
       continue;
     }
-    return PosixError(
-        EPROTONOSUPPORT,
-        absl::StrFormat("node '%s' speaks levels %d to %d of '%s', and the "
-                        "cluster %d to %d; upgrade %s",
-                        candidate.name(), its.lowest(), its.highest(), tag,
-                        ours.lowest(), ours.highest(),
-                        its.highest() < ours.lowest()
-                            ? "this node"
-                            : "the others to a release in between first"));
+    return Refusal(EPROTONOSUPPORT,
+                   "node '%s' speaks levels %d to %d of '%s', and the "
+                   "cluster %d to %d; upgrade %s",
+                   candidate.name(), its.lowest(), its.highest(), tag,
+                   ours.lowest(), ours.highest(),
+                   its.highest() < ours.lowest()
+                       ? "this node"
+                       : "the others to a release in between first");
   }
   return OkStatus();
 }

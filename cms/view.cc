@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "base/bytes.h"
+
 namespace covey::cms {
 namespace {
 
@@ -9,11 +11,6 @@ template <typename Key, typename Projection>
 const Member* Find(const View& view, const Key& key, Projection projection) {
   const auto it = std::ranges::find(view.members(), key, projection);
   return it == view.members().end() ? nullptr : &*it;
-}
-
-void SetBit(std::string& bits, uint32_t slot) {
-  bits.resize(std::max<size_t>(bits.size(), (slot / 8) + 1));
-  bits[slot / 8] = static_cast<char>(bits[slot / 8] | (1 << (slot % 8)));
 }
 
 }  // namespace
@@ -80,8 +77,7 @@ disk::Roll RollOf(const View& view) {
 Slots WritersOf(const disk::Roll& roll) {
   Slots slots;
   for (uint32_t slot = 0; slot < roll.writers().size() * 8; slot++) {
-    const auto bits = static_cast<uint8_t>(roll.writers()[slot / 8]);
-    if ((bits & (1U << (slot % 8))) != 0) slots.insert(slot);
+    if (BitAt(roll.writers(), slot)) slots.insert(slot);
   }
   return slots;
 }

@@ -7,17 +7,13 @@
 #include <cerrno>
 #include <cstring>
 
+#include "base/bytes.h"
+
 namespace covey::disk {
 namespace {
 
 constexpr size_t kChecksumAt = 8;
 constexpr size_t kLengthAt = 12;
-
-uint32_t Load32(std::string_view bytes, size_t at) {
-  uint32_t value = 0;
-  std::memcpy(&value, bytes.data() + at, sizeof value);
-  return le32toh(value);
-}
 
 void Store32(std::string& bytes, size_t at, uint32_t value) {
   value = htole32(value);
@@ -44,7 +40,7 @@ std::string Frame(std::string_view magic,
 
 uint64_t FrameBytes(std::string_view magic, std::string_view bytes) {
   if (bytes.size() < kFrameHeaderBytes || !bytes.starts_with(magic)) return 0;
-  return kFrameHeaderBytes + Load32(bytes, kLengthAt);
+  return kFrameHeaderBytes + LittleAt(bytes, kLengthAt, 4);
 }
 
 Status ParseFrame(std::string_view magic, std::string_view bytes,
@@ -52,7 +48,8 @@ Status ParseFrame(std::string_view magic, std::string_view bytes,
   const uint64_t frame_bytes = FrameBytes(magic, bytes);
   if (frame_bytes == 0) return PosixError(ENODATA, "it is missing");
   if (frame_bytes > bytes.size() ||
-      Load32(bytes, kChecksumAt) != ChecksumOf(bytes.substr(0, frame_bytes))) {
+      LittleAt(bytes, kChecksumAt, 4) !=
+          ChecksumOf(bytes.substr(0, frame_bytes))) {
     return PosixError(EUCLEAN, "its checksum is wrong");
   }
   if (!message.ParseFromArray(

@@ -8,6 +8,7 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_cat.h"
+#include "base/byte_range.h"
 #include "base/log.h"
 #include "disk/file_lock.h"
 #include "disk/iscsi_engine.h"
@@ -119,9 +120,8 @@ class IscsiDisk final : public Disk, private UnitLock {
   Task<Status> Break() override { return engine_.Reset(); }
 
   Status CopyTo(int fd, Range bytes) {
-    const Range sectors = Range{RoundDown(bytes.begin, sector_bytes()),
-                                RoundUp(bytes.end, sector_bytes())}
-                              .Intersect({0, size_bytes()});
+    const Range sectors =
+        Widen(bytes, sector_bytes()).Intersect({0, size_bytes()});
     if (sectors.empty()) return OkStatus();
     const Buffer data = Buffer::Uninitialized(sectors.length());
     if (const Status read = engine_.ReadNow(sectors.begin, data); !read.ok()) {

@@ -99,7 +99,7 @@ Status Connect(iscsi_context* context, const std::string& portal, Step& step,
 }
 
 // libiscsi tells the status of a login only in its message.
-Status Refusal(const std::string& message, const std::string& initiator) {
+Status LoginRefused(const std::string& message, const std::string& initiator) {
   const std::string who = "initiator " + Printable(initiator);
   if (message.ends_with("(513)")) {
     return PosixError(EACCES,
@@ -134,13 +134,13 @@ StatusOr<IscsiContext> LogIn(const IscsiUrl& url, const std::string& initiator,
     iscsi_context* context = owner.get();
     Status reached = Connect(context, portal, connected, patient);
     if (reached.ok() && iscsi_login_async(context, OnStep, &answered) != 0) {
-      return Refusal(iscsi_get_error(context), initiator);
+      return LoginRefused(iscsi_get_error(context), initiator);
     }
     if (reached.ok()) reached = Await(context, answered, patient);
     if (!reached.ok()) return Unreachable(reached);
     if (answered == SCSI_STATUS_GOOD) return owner;
     if (answered != SCSI_STATUS_REDIRECT) {
-      return Refusal(iscsi_get_error(context), initiator);
+      return LoginRefused(iscsi_get_error(context), initiator);
     }
     portal = iscsi_get_target_address(context);
   }

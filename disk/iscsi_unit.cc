@@ -3,12 +3,12 @@
 #include <cerrno>
 
 #include "absl/strings/str_cat.h"
+#include "base/bytes.h"
 #include "disk/device_stack.h"
 
 namespace covey::disk {
 namespace {
 
-using scsi::NumberAt;
 using scsi::Page;
 
 // What libiscsi sends in one burst.
@@ -48,7 +48,7 @@ class Examiner {
     const StatusOr<std::string> about = Ask(scsi::Inquiry());
     if (ErrnoOf(about.status()) != ENXIO) RETURN_IF_ERROR(about.status());
     // Three bits say whether a device is there, and five of what type.
-    const uint64_t kind = about.ok() ? NumberAt(*about, 0, 1) : UINT8_MAX;
+    const uint64_t kind = about.ok() ? BigAt(*about, 0, 1) : UINT8_MAX;
     if (kind >> 5 != 0) {
       return PosixError(ENXIO,
                         "names a LUN that the target does not have; check "
@@ -61,8 +61,8 @@ class Examiner {
 
   Status Measure(UnitFacts& facts) {
     ASSIGN_OR_RETURN(const std::string capacity, Ask(scsi::ReadCapacity()));
-    const uint64_t last_sector = NumberAt(capacity, 0, 8);
-    const uint64_t sector_bytes = NumberAt(capacity, 8, 4);
+    const uint64_t last_sector = BigAt(capacity, 0, 8);
+    const uint64_t sector_bytes = BigAt(capacity, 8, 4);
     if (sector_bytes != 512 && sector_bytes != kBlockBytes) {
       return PosixError(EINVAL,
                         absl::StrCat("has sectors of ", sector_bytes,
@@ -76,7 +76,7 @@ class Examiner {
 
     ASSIGN_OR_RETURN(const std::string limits,
                      Ask(scsi::Inquiry(Page::kBlockLimits)));
-    const uint64_t most_bytes = NumberAt(limits, 8, 4) * sector_bytes;
+    const uint64_t most_bytes = BigAt(limits, 8, 4) * sector_bytes;
     facts.most_transfer_bytes = most_bytes == 0
                                     ? kMostTransferBytes
                                     : std::min(most_bytes, kMostTransferBytes);

@@ -10,6 +10,7 @@
 #include <thread>
 
 #include "absl/strings/str_format.h"
+#include "base/bytes.h"
 
 namespace covey::disk {
 namespace {
@@ -90,16 +91,9 @@ int RunNvme(KernelDevice& device, nvme_passthru_cmd command,
   return device.ioctl(NVME_IOCTL_IO_CMD, &command);
 }
 
-template <typename T>
-T Load(std::string_view bytes, size_t offset) {
-  T value;
-  memcpy(&value, bytes.data() + offset, sizeof value);
-  return value;
-}
-
 StatusOr<Reservations::State> ParseReport(std::string_view report,
                                           const ReportLayout& layout) {
-  const size_t count = le16toh(Load<uint16_t>(report, 5));
+  const size_t count = LittleAt(report, 5, 2);
   if ((count + 1) * layout.entry_bytes > report.size()) {
     return PosixError(EIO, "there are too many");
   }
@@ -111,7 +105,7 @@ StatusOr<Reservations::State> ParseReport(std::string_view report,
   std::set<std::pair<std::string_view, uint64_t>> seen;
   for (size_t i = 1; i <= count; i++) {
     const std::string_view entry = report.substr(i * layout.entry_bytes);
-    const uint64_t key = le64toh(Load<uint64_t>(entry, layout.key_offset));
+    const uint64_t key = LittleAt(entry, layout.key_offset, 8);
     if (type != 0 && (entry[2] & 1) != 0) state.holder = key;
     if (seen.emplace(entry.substr(layout.host_offset, layout.host_bytes), key)
             .second) {

@@ -6,6 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "disk/frame.h"
 
 namespace covey::disk {
@@ -201,18 +202,17 @@ StatusOr<Label> ParseLabel(std::string_view block) {
   }
   if (!parsed.ok()) return Damaged(parsed);
   if (label.format_version() > kFormatVersion) {
-    return PosixError(
-        EPROTONOSUPPORT,
-        absl::StrFormat("has the newer format version %d, and this release "
-                        "reads version %d; upgrade Covey",
-                        label.format_version(), kFormatVersion));
+    return Refusal(EPROTONOSUPPORT,
+                   "has the newer format version %d, and this release "
+                   "reads version %d; upgrade Covey",
+                   label.format_version(), kFormatVersion);
   }
   if (const uint64_t unknown =
           label.incompatible_features() & ~kKnownIncompatibleFeatures) {
-    return PosixError(EPROTONOSUPPORT,
-                      absl::StrFormat("uses features of a newer format (%#x); "
-                                      "upgrade Covey",
-                                      unknown));
+    return Refusal(EPROTONOSUPPORT,
+                   "uses features of a newer format (%#x); "
+                   "upgrade Covey",
+                   unknown);
   }
   if (label.format_version() == 0 || !HasSoundLayout(label) ||
       label.cluster_uuid().size() != kUuidChars ||
@@ -234,10 +234,10 @@ Task<StatusOr<FoundLabel>> ReadLabel(BlockDevice& device,
 
   const uint64_t room_bytes = device.size_bytes() - area_offset_bytes;
   if (label.area_bytes() > room_bytes) {
-    co_return PosixError(
-        ENXIO, absl::StrFormat("is truncated: it ends %d bytes short of what "
-                               "its label records; restore the whole disk",
-                               label.area_bytes() - room_bytes));
+    co_return Refusal(ENXIO,
+                      "is truncated: it ends %d bytes short of what "
+                      "its label records; restore the whole disk",
+                      label.area_bytes() - room_bytes);
   }
   const Range area = {area_offset_bytes,
                       area_offset_bytes + label.area_bytes()};

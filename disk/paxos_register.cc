@@ -9,7 +9,8 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
+#include "base/bytes.h"
+#include "base/refusal.h"
 #include "disk/back_off.h"
 #include "disk/label.h"
 
@@ -24,27 +25,15 @@ Status TooContended() {
 
 // It may hold the only record of the last decision.
 Status DamagedBallot(uint32_t slot) {
-  return PosixError(
-      EUCLEAN, absl::StrFormat("the ballot in slot %d is damaged; stop all "
-                               "nodes and run `covey fsck --repair`",
-                               slot));
+  return Refusal(EUCLEAN,
+                 "the ballot in slot %d is damaged; stop all "
+                 "nodes and run `covey fsck --repair`",
+                 slot);
 }
 
 // Higher than `seen`, and one that no other slot uses.
 uint64_t NextNumber(uint64_t seen, uint32_t slot) {
   return RoundDown(seen, kSlotCount) + kSlotCount + slot;
-}
-
-bool ParityOf(const Ballot& state, uint32_t slot) {
-  const std::string& bits = state.parities();
-  return slot / 8 < bits.size() &&
-         (static_cast<uint8_t>(bits[slot / 8]) & (1U << (slot % 8))) != 0;
-}
-
-void FlipParity(Ballot& state, uint32_t slot) {
-  std::string& bits = *state.mutable_parities();
-  bits.resize(std::max<size_t>(bits.size(), (slot / 8) + 1));
-  bits[slot / 8] = static_cast<char>(bits[slot / 8] ^ (1 << (slot % 8)));
 }
 
 }  // namespace
@@ -112,8 +101,8 @@ Task<StatusOr<std::string>> PaxosRegister::Update(Change change) {
     }
     if (value == state.value()) return OkStatus();
     state.set_value(value);
-    FlipParity(state, slot_);
-    parity = ParityOf(state, slot_);
+    parity = !BitAt(state.parities(), slot_);
+    SetBit(*state.mutable_parities(), slot_, parity);
     in_doubt_ = true;
     return OkStatus();
   };
@@ -122,7 +111,7 @@ Task<StatusOr<std::string>> PaxosRegister::Update(Change change) {
     if (decided) co_return value;
     if (!in_doubt_) continue;
     CO_ASSIGN_OR_RETURN(const Ballot state, co_await Settle());
-    if (ParityOf(state, slot_) == parity) co_return value;
+    if (BitAt(state.parities(), slot_) == parity) co_return value;
   }
   co_return TooContended();
 }

@@ -5,6 +5,7 @@
 #include <climits>
 
 #include "absl/strings/str_format.h"
+#include "base/refusal.h"
 
 namespace covey::disk {
 namespace {
@@ -125,9 +126,8 @@ Status RequestQueue::NoteFailedFlush(const Status& outcome) {
         ErrnoFor(Transfer::Kind::kFlush, outcome),
         absl::StrFormat("%s: a flush failed: %s", name_, Explain(outcome)));
   }
-  flush_failure_ = PosixError(
-      EIO, absl::StrFormat("%s: a flush failed, so writes may be lost: %s",
-                           name_, outcome.message()));
+  flush_failure_ = Refusal(EIO, "%s: a flush failed, so writes may be lost: %s",
+                           name_, outcome.message());
   return flush_failure_;
 }
 

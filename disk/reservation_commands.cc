@@ -3,12 +3,12 @@
 #include <algorithm>
 
 #include "absl/strings/str_format.h"
+#include "base/bytes.h"
 
 namespace covey::disk {
 namespace {
 
 using scsi::Action;
-using scsi::NumberAt;
 using State = Reservations::State;
 
 // For what another initiator can undo between two of our commands.
@@ -138,16 +138,16 @@ Task<StatusOr<State>> ScsiReservationCommands::Read() {
 
     State state;
     const std::string_view list = keys.buffer.view();
-    const uint64_t end = kListHeaderBytes + NumberAt(list, 4, 4);
+    const uint64_t end = kListHeaderBytes + BigAt(list, 4, 4);
     if (end > list.size()) co_return PosixError(EIO, "there are too many");
     for (size_t at = kListHeaderBytes; at + 8 <= end; at += 8) {
-      state.keys.push_back(NumberAt(list, at, 8));
+      state.keys.push_back(BigAt(list, at, 8));
     }
     const std::string_view reservation = holder.buffer.view();
-    if (NumberAt(reservation, 4, 4) == 0) co_return state;
-    state.holder = NumberAt(reservation, kListHeaderBytes, 8);
+    if (BigAt(reservation, 4, 4) == 0) co_return state;
+    state.holder = BigAt(reservation, kListHeaderBytes, 8);
     state.registrants_only =
-        NumberAt(reservation, 21, 1) == scsi::kRegistrantsOnly;
+        BigAt(reservation, 21, 1) == scsi::kRegistrantsOnly;
     // The holder of a reservation that all registrants share is 0.
     if (state.holder == 0 || Count(state, *state.holder) > 0) co_return state;
   }

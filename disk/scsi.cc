@@ -4,8 +4,9 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/escaping.h"
-#include "absl/strings/str_format.h"
+#include "base/bytes.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "disk/reservations.h"
 #include "disk/vectors.h"
 
@@ -71,8 +72,7 @@ Command Transfer(uint8_t opcode, uint64_t sector, uint32_t sector_bytes,
 
 Status FromSense(uint8_t key, uint16_t code) {
   const auto error = [&](int number, const char* what) {
-    return PosixError(number,
-                      absl::StrFormat("%s (sense %x/%04x)", what, key, code));
+    return Refusal(number, "%s (sense %x/%04x)", what, key, code);
   };
   switch (key) {
     case kRecovered:
@@ -100,7 +100,7 @@ Status FromSense(uint8_t key, uint16_t code) {
 
 std::string_view BodyOf(std::string_view page) {
   if (page.size() < kPageHeaderBytes) return {};
-  return page.substr(kPageHeaderBytes, NumberAt(page, 2, 2));
+  return page.substr(kPageHeaderBytes, BigAt(page, 2, 2));
 }
 
 std::string TextOf(std::string_view bytes) {
@@ -119,7 +119,7 @@ std::pair<int, std::string> Designator(uint8_t type, std::string_view value) {
   }
   if (type == 3 && (size == 8 || size == 16)) {
     constexpr int kRankOfAuthority[16] = {0, 0, 0, 1, 4, 5, 8};
-    return {kRankOfAuthority[NumberAt(value, 0, 1) >> 4], "naa." + hex};
+    return {kRankOfAuthority[BigAt(value, 0, 1) >> 4], "naa." + hex};
   }
   if (type == 8 && size > 0) return {9, TextOf(value)};
   return {};
@@ -209,31 +209,22 @@ Status Answer::ToStatus() const {
     case kTaskAborted:
       return PosixError(EAGAIN, "the disk stays busy");
     default:
-      return PosixError(EIO,
-                        absl::StrFormat("the disk gave status %#x", status));
+      return Refusal(EIO, "the disk gave status %#x", status);
   }
 }
 
 Answer ParseAnswer(uint8_t status, std::string_view sense) {
-  const bool descriptors = (NumberAt(sense, 0, 1) & 0x7e) == 0x72;
+  const bool descriptors = (BigAt(sense, 0, 1) & 0x7e) == 0x72;
   return {status,
-          static_cast<uint8_t>(NumberAt(sense, descriptors ? 1 : 2, 1) & 0xf),
-          static_cast<uint16_t>(NumberAt(sense, descriptors ? 2 : 12, 2))};
-}
-
-uint64_t NumberAt(std::string_view bytes, size_t offset, size_t count) {
-  uint64_t value = 0;
-  for (size_t at = offset; at < offset + count; at++) {
-    value = value << 8 | (at < bytes.size() ? bytes[at] & 0xff : 0);
-  }
-  return value;
+          static_cast<uint8_t>(BigAt(sense, descriptors ? 1 : 2, 1) & 0xf),
+          static_cast<uint16_t>(BigAt(sense, descriptors ? 2 : 12, 2))};
 }
 
 std::string ParseWwid(std::string_view page) {
   constexpr size_t kHeaderBytes = 4;
   std::pair<int, std::string> best;
   for (std::string_view rest = BodyOf(page); rest.size() >= kHeaderBytes;) {
-    const size_t size = NumberAt(rest, 3, 1);
+    const size_t size = BigAt(rest, 3, 1);
     if (kHeaderBytes + size > rest.size()) break;
     // The two bits above the type are set in names of ports and targets.
     auto found = Designator(rest[1] & 0x3f, rest.substr(kHeaderBytes, size));

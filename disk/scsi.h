@@ -78,9 +78,6 @@ struct Answer {
 // From sense data of either format.
 Answer ParseAnswer(uint8_t status, std::string_view sense);
 
-// The big-endian number in `count` bytes. Those past the end count as zeros.
-uint64_t NumberAt(std::string_view bytes, size_t offset, size_t count);
-
 // What Linux shows as a disk's wwid, from Page::kIdentification. May be empty.
 std::string ParseWwid(std::string_view page);
 std::string ParseSerialNumber(std::string_view page);

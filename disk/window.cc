@@ -2,7 +2,7 @@
 
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
+#include "base/refusal.h"
 
 namespace covey::disk {
 
@@ -38,10 +38,8 @@ Status CheckRequest(const BlockDevice& device, uint64_t offset_bytes,
       length_bytes <= size_bytes - offset_bytes) {
     return OkStatus();
   }
-  return PosixError(
-      EIO,
-      absl::StrFormat("a request for %d bytes at %d is %s", length_bytes,
-                      offset_bytes, aligned ? "past the end" : "not aligned"));
+  return Refusal(EIO, "a request for %d bytes at %d is %s", length_bytes,
+                 offset_bytes, aligned ? "past the end" : "not aligned");
 }
 
 }  // namespace covey::disk

@@ -5,6 +5,7 @@
 #include "absl/strings/str_format.h"
 #include "base/future.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "fence/pulses.h"
 
 namespace covey::fence {
@@ -30,10 +31,10 @@ Task<StatusOr<SlotRecord>> WatchSilence(Runtime runtime, Host& host,
     }
     if (pulses.HasBeaten(slot) || fate == Fate::kRunning ||
         fate == Fate::kPaused) {
-      co_return PosixError(
-          EBUSY, absl::StrFormat("node '%s' is still running on host '%s'; "
-                                 "stop it or switch that host off first",
-                                 record.name(), record.hostname()));
+      co_return Refusal(EBUSY,
+                        "node '%s' is still running on host '%s'; "
+                        "stop it or switch that host off first",
+                        record.name(), record.hostname());
     }
     if (silence >= timeout) co_return record;
     co_await Sleep(runtime.executor, kPollInterval);
@@ -106,10 +107,10 @@ Status CheckNoNamesake(const std::vector<SlotRecord>& records,
   for (const SlotRecord& record : records) {
     if (record.name() == name && HostOf(record) != host && MayWrite(record) &&
         !record.confirmed_down()) {
-      return PosixError(
-          EBUSY, absl::StrFormat("node '%s' may still be running on host '%s'; "
-                                 "if not, run covey fence lift",
-                                 name, record.hostname()));
+      return Refusal(EBUSY,
+                     "node '%s' may still be running on host '%s'; "
+                     "if not, run covey fence lift",
+                     name, record.hostname());
     }
   }
   return OkStatus();
@@ -145,9 +146,8 @@ Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
         co_await host.home().WriteSlot(slot, record, /*durably=*/true));
   }
   if (found) co_return confirmed ? OkStatus() : running;
-  co_return PosixError(
-      ENOENT,
-      absl::StrFormat("no node is called '%s'; see covey node list", name));
+  co_return Refusal(ENOENT, "no node is called '%s'; see covey node list",
+                    name);
 }
 
 }  // namespace covey::fence

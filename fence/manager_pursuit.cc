@@ -7,6 +7,7 @@
 #include "base/deadline.h"
 #include "base/has.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "fence/evidence.h"
 #include "fence/manager.h"
 
@@ -71,15 +72,14 @@ Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot, Instant lease_end) {
     // A harsher step is not to be taken for want of a moment's patience.
     if (ErrnoOf(proof.status()) == EINPROGRESS) break;
   }
-  co_return PosixError(
-      EAGAIN, absl::StrFormat(
-                  "recovery waits for proof that node '%1$s' on host "
-                  "'%2$s' cannot write (%3$s); mount there again, or switch "
-                  "that host off and run: covey fence confirm-down %4$s %1$s",
-                  name, victim.record.hostname(),
-                  reasons.empty() ? "no mechanism can give it"
-                                  : absl::StrJoin(reasons, "; "),
-                  host_.home().name()));
+  co_return Refusal(EAGAIN,
+                    "recovery waits for proof that node '%1$s' on host "
+                    "'%2$s' cannot write (%3$s); mount there again, or switch "
+                    "that host off and run: covey fence confirm-down %4$s %1$s",
+                    name, victim.record.hostname(),
+                    reasons.empty() ? "no mechanism can give it"
+                                    : absl::StrJoin(reasons, "; "),
+                    host_.home().name());
 }
 
 void Manager::PostAims() {

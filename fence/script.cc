@@ -5,6 +5,7 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_join.h"
 #include "base/log.h"
+#include "base/refusal.h"
 
 namespace covey::fence {
 namespace {
@@ -29,18 +30,15 @@ std::string NodeLine(const std::string& node) {
 Task<Status> ScriptMechanism::Vet(Equipment& equipment, Entry& entry) {
   for (const std::string_view key : kReservedKeys) {
     if (SettingOf(entry, key).empty()) continue;
-    co_return PosixError(
-        EINVAL,
-        absl::StrFormat("Covey sets %s itself; choose another key", key));
+    co_return Invalid("Covey sets %s itself; choose another key", key);
   }
   const std::string path = SettingOf(entry, "path");
   ScriptMechanism mechanism(equipment, entry, {});
   const auto compared = co_await mechanism.RunIfKnown("compare");
   CO_RETURN_IF_ERROR(Annotate(compared.status(), path));
   if (compared->size() > kMostComparedBytes) {
-    co_return PosixError(
-        EINVAL, absl::StrFormat("%s prints more than %d bytes for compare",
-                                path, kMostComparedBytes));
+    co_return Invalid("%s prints more than %d bytes for compare", path,
+                      kMostComparedBytes);
   }
   if (!compared->empty()) SetSetting(entry, "compared", *compared);
   co_return OkStatus();
@@ -104,11 +102,10 @@ Task<Status> ScriptMechanism::CheckSame() {
   CO_ASSIGN_OR_RETURN(const std::string ours, co_await RunIfKnown("compare"));
   const std::string theirs = SettingOf(entry_, "compared");
   if (ours == theirs) co_return OkStatus();
-  co_return PosixError(
-      EINVAL,
-      absl::StrFormat("%s is '%.200s' here, and '%s' for the cluster; install "
-                      "the same one, or remove it and add it again",
-                      SettingOf(entry_, "path"), ours, theirs));
+  co_return Invalid(
+      "%s is '%.200s' here, and '%s' for the cluster; install "
+      "the same one, or remove it and add it again",
+      SettingOf(entry_, "path"), ours, theirs);
 }
 
 ScriptKeys::ScriptKeys(Equipment& equipment, const std::string& url,

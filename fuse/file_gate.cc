@@ -4,12 +4,13 @@
 #include <cerrno>
 #include <functional>
 
+#include "base/byte_range.h"
+
 namespace covey::fuse {
 namespace {
 
 using Kind = FileGate::Kind;
 using mdc::Access;
-using mdc::BlocksOf;
 using proto::FileEvent;
 
 // A cached WRITE should follow an invalidation of its page, yet may be the very
@@ -23,10 +24,6 @@ constexpr Duration kLinger = 2ms;
 bool HasInodeLock(Kind kind) {
   return kind == Kind::kCachedWrite || kind == Kind::kDirectWrite ||
          kind == Kind::kResize;
-}
-
-void AddAll(RangeSet& to, const RangeSet& from) {
-  for (const Range range : from.ranges()) to.Add(range);
 }
 
 }  // namespace
@@ -458,7 +455,7 @@ bool FileGate::WriteBlocksNotifier(Visit& write) {
 
 void FileGate::AbandonPurge() {
   *abandon_purge_ = true;
-  AddAll(cached_, std::exchange(purging_, {}));
+  cached_.AddAll(std::exchange(purging_, {}));
 }
 
 void FileGate::ForgetMissed(Range pages) {
@@ -468,7 +465,7 @@ void FileGate::ForgetMissed(Range pages) {
 
 void FileGate::Purge(const RangeSet& pages) {
   purging_ = pages;
-  for (const Range range : purging_.ranges()) cached_.Remove(range);
+  cached_.RemoveAll(purging_);
   abandon_purge_ = std::make_shared<std::atomic<bool>>(false);
   scope_.Spawn(RunPurge(abandon_purge_));
   advance_again_ = true;  // A request that is parked already may be in the way.

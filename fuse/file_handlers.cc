@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "fuse/caller.h"
 #include "fuse/handlers.h"
 
@@ -63,8 +64,7 @@ Task<Status> WriteMapped(Context& context, Request& request,
     if (!status.ok()) break;
     // The kernel's size may be from before a truncation.
     status = co_await context.client.writer().Write(
-        open.inode->id, part.begin,
-        data.Slice(part.begin - bytes.begin, part.length()),
+        open.inode->id, part.begin, PartOf(data, bytes.begin, part),
         Where::kWithinSize);
   }
   if (status.ok()) {

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "mdc/access.h"
+#include "base/byte_range.h"
 
 namespace covey::fuse {
 namespace {
@@ -70,8 +70,8 @@ Task<> KernelSize::RunAwaitGrowth(uint64_t size_bytes) {
       believed_ = kUnknown;
       break;
     }
-    ReportStall({mdc::BlocksOf(growth_->bytes), before,
-                 growth_->bytes.end > size_bytes});
+    ReportStall(
+        {BlocksOf(growth_->bytes), before, growth_->bytes.end > size_bytes});
     co_await Sleep(runtime_.executor, kPollInterval);
   }
   growth_.reset();

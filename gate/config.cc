@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "base/refusal.h"
 #include "base/small_file.h"
 #include "base/units.h"
 #include "gate/config_table.h"
@@ -198,11 +199,9 @@ StatusOr<Config> ParseConfig(std::string_view text) {
   } catch (const toml::parse_error& error) {
     // The rest of what it says quotes the file.
     const std::string_view why = error.description();
-    return PosixError(
-        EINVAL,
-        absl::StrFormat("line %d, column %d is not TOML: %s",
-                        error.source().begin.line, error.source().begin.column,
-                        why.substr(0, why.find(", saw"))));
+    return Invalid("line %d, column %d is not TOML: %s",
+                   error.source().begin.line, error.source().begin.column,
+                   why.substr(0, why.find(", saw")));
   }
   Status status;
   Config config = ReadAll(root, status);

@@ -9,6 +9,7 @@
 
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
+#include "base/refusal.h"
 #include "base/status.h"
 
 namespace covey::gate {
@@ -38,11 +39,9 @@ class ConfigTable {
     if (!status_.ok()) return;
     const toml::node* node = table_.get(key);
     failed_here_ = true;
-    status_ = PosixError(
-        EINVAL,
-        absl::StrFormat("line %d: %s %s",
-                        (node != nullptr ? *node : table_).source().begin.line,
-                        key, why));
+    status_ = Invalid("line %d: %s %s",
+                      (node != nullptr ? *node : table_).source().begin.line,
+                      key, why);
   }
 
   std::string Text(std::string_view key) { return TextOf(key, Find(key)); }

@@ -10,6 +10,7 @@
 
 #include "absl/strings/ascii.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "base/small_file.h"
 #include "base/stop_signals.h"
 #include "gate/group.h"
@@ -36,8 +37,7 @@ StatusOr<std::string> ReadOrMakeSecret(const std::string& path) {
   ASSIGN_OR_RETURN(std::string secret, ReadSmallFile(path));
   absl::StripAsciiWhitespace(&secret);
   if (secret.size() >= rpc::kShortestSecret) return secret;
-  return PosixError(EINVAL, absl::StrFormat("%s needs %d characters or more",
-                                            path, rpc::kShortestSecret));
+  return Invalid("%s needs %d characters or more", path, rpc::kShortestSecret);
 }
 
 // Serves "keys", and "grits" for whatever groups it has.

@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
 #include "base/log.h"
 #include "base/program.h"
+#include "base/refusal.h"
 #include "base/small_file.h"
 #include "gate/resource.h"
 
@@ -142,9 +142,8 @@ Status Exports::CheckAllowed(const Table& table) const {
     }
     for (const auto& [host, access] : rights) {
       if (access <= AccessIn(entry->second.rights, host)) continue;
-      return PosixError(
-          EPERM, absl::StrFormat("'%s' is not exported to '%s' with that right",
-                                 directory, host));
+      return Refusal(EPERM, "'%s' is not exported to '%s' with that right",
+                     directory, host);
     }
   }
   return OkStatus();

@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/html.h"
+#include "base/refusal.h"
 #include "rpc/authority.h"
 
 namespace covey::gate {
@@ -43,10 +44,10 @@ StatusOr<Exports::Table> ParseChange(Form form) {
     const auto directory = Take(form, absl::StrCat("dir", i));
     const auto text = Take(form, absl::StrCat("acc", i));
     if (!directory || !text) {
-      return PosixError(
-          EINVAL, absl::StrFormat("it needs dir%1$d and acc%1$d once each, and "
-                                  "nothing but such pairs, numbered from 1",
-                                  i));
+      return Invalid(
+          "it needs dir%1$d and acc%1$d once each, and "
+          "nothing but such pairs, numbered from 1",
+          i);
     }
     ASSIGN_OR_RETURN(const Rights rights, ParseRights(*text));
     if (!table.emplace(*directory, rights).second) {

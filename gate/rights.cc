@@ -2,7 +2,7 @@
 
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
+#include "base/refusal.h"
 #include "rpc/address.h"
 
 namespace covey::gate {
@@ -16,9 +16,7 @@ StatusOr<Rights> ParseRights(std::string_view text) {
     const std::string_view right =
         equals == rest.npos ? "" : rest.substr(0, end).substr(equals + 1);
     if (!rpc::IsHost(host) || (right != "rw" && right != "ro")) {
-      return PosixError(
-          EINVAL,
-          absl::StrFormat("'%s' is not written as host1=rw:host2=ro", text));
+      return Invalid("'%s' is not written as host1=rw:host2=ro", text);
     }
     if (!rights.emplace(host, right == "rw" ? grits::WRITE : grits::READ)
              .second) {

@@ -41,9 +41,4 @@ inline Status NotRecalled(InodeId id) {
   return PosixError(EIO);
 }
 
-// The blocks that some bytes of a file lie in.
-constexpr Range BlocksOf(Range bytes) {
-  return {bytes.begin / kBlockBytes, BlocksFor(bytes.end)};
-}
-
 }  // namespace covey::mdc

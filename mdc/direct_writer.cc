@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "absl/cleanup/cleanup.h"
+#include "base/byte_range.h"
 #include "base/has.h"
 
 namespace covey::mdc {
@@ -206,7 +207,7 @@ Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(
               {offset_bytes, offset_bytes + data.size()});
       writes.push_back(disk_.Write(
           (place.volume_block * kBlockBytes) + (part.begin - first_byte),
-          {data.Slice(part.begin - offset_bytes, part.length())}));
+          {PartOf(data, offset_bytes, part)}));
     }
   }
   const Status written = co_await AwaitAll(std::move(writes));

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "mdc/locked_file.h"
 
 namespace covey::mdc {

@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <set>
 
+#include "base/byte_range.h"
 #include "base/has.h"
 
 namespace covey::mdc {
@@ -79,7 +80,7 @@ Task<Status> FileWriter::Overlay(CachedInode& inode, uint64_t offset_bytes,
 
   const RangeSet holes = Unreserved(file, blocks);
   reservation.Commit(holes.total());
-  for (const Range hole : holes.ranges()) file.delayed.Add(hole);
+  file.delayed.AddAll(holes);
   file.dirty_end_bytes = std::max(file.dirty_end_bytes, grow_to_bytes);
   writeback_.Accept(inode, blocks.begin, std::move(whole));
   co_return OkStatus();

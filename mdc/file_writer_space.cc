@@ -2,6 +2,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "mdc/file_writer.h"
 
 namespace covey::mdc {

@@ -1,5 +1,7 @@
 #include "mdc/page_cache.h"
 
+#include "base/byte_range.h"
+
 namespace covey::mdc {
 namespace {
 

@@ -3,14 +3,12 @@
 #include "absl/strings/ascii.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
-#include "absl/time/time.h"
+#include "base/units.h"
 
 namespace covey::monitor {
 
 std::string TimeOf(const disk::Event& event) {
-  return absl::FormatTime("%Y-%m-%dT%H:%M:%E3SZ",
-                          absl::FromUnixNanos(event.time_ns()),
-                          absl::UTCTimeZone());
+  return FormatTimestamp(event.time_ns());
 }
 
 std::string KindOf(const disk::Event& event) {

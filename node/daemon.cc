@@ -5,7 +5,6 @@
 
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "base/file_identity.h"
 #include "base/log.h"
 #include "base/refusal.h"
@@ -154,9 +153,8 @@ StatusOr<std::string> FindMountPoint(const std::string& directory) {
                        : error.value() == ENOTDIR
                            ? ""
                            : "; if an old mount is there, unmount it";
-  return PosixError(error.value(),
-                    absl::StrFormat("cannot mount on %s: %s%s", directory,
-                                    error.message(), advice));
+  return Refusal(error.value(), "cannot mount on %s: %s%s", directory,
+                 error.message(), advice);
 }
 
 // Returns those that are still running.
@@ -181,10 +179,10 @@ Status Serve(const std::string& disk_path, const std::string& options) {
   config.stay = true;
   const StatusOr<UniqueFd> lock = config.files.Lock();
   if (ErrnoOf(lock.status()) == EBUSY) {
-    return PosixError(
-        EBUSY, absl::StrFormat("node '%s' is already running here; choose "
-                               "another name with -o node=NAME",
-                               config.options.node));
+    return Refusal(EBUSY,
+                   "node '%s' is already running here; choose "
+                   "another name with -o node=NAME",
+                   config.options.node);
   }
   RETURN_IF_ERROR(lock.status());
   ASSIGN_OR_RETURN(UniqueFd listener, ListenForAdmin(config.files.socket()));
@@ -219,9 +217,8 @@ StatusOr<proto::NodeStatus> MountDisk(const std::string& disk_path,
     if (started) break;
     std::this_thread::sleep_for(kRetryInterval);
   }
-  return PosixError(
-      EIO, absl::StrFormat("node '%s' did not start; see %s",
-                           config.options.node, config.files.log().string()));
+  return Refusal(EIO, "node '%s' did not start; see %s", config.options.node,
+                 config.files.log().string());
 }
 
 Status StopAllNodes(Duration patience) {

@@ -2,10 +2,10 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "base/has.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "model/error.h"
 #include "node/filesystems.h"
 #include "volume/repositories.h"
@@ -48,9 +48,8 @@ Status WhyNoServer(FilesystemId id, const Listed& filesystem,
       refusals++;
       if (std::exchange(store_failed, store_failed || refusal.store_failed()))
         continue;
-      why = PosixError(
-          EAGAIN, absl::StrFormat("node '%s' cannot serve it: %s",
-                                  member->name(), refusal.error().message()));
+      why = Refusal(EAGAIN, "node '%s' cannot serve it: %s", member->name(),
+                    refusal.error().message());
     }
   }
   // A node that has neither offered nor refused has not heard of the failure.

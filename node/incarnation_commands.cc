@@ -5,6 +5,7 @@
 #include "absl/cleanup/cleanup.h"
 #include "base/has.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "fence/evidence.h"
 #include "model/error.h"
 #include "node/incarnation.h"
@@ -236,11 +237,10 @@ Task<Status> Incarnation::Relocate(const Command::Relocate& relocate) {
                                         !unwilling.contains(member->id());
         });
     if (target == candidates.end() && named != nullptr) {
-      co_return PosixError(
-          EINVAL, absl::StrFormat(
-                      "node '%s' may not serve it: it is %s", named->name(),
-                      named->server_capable() ? "not in the list of its servers"
-                                              : "client-only"));
+      co_return Invalid("node '%s' may not serve it: it is %s", named->name(),
+                        named->server_capable()
+                            ? "not in the list of its servers"
+                            : "client-only");
     }
     if (target == candidates.end()) break;
 
@@ -289,9 +289,8 @@ Task<Status> Incarnation::Dismiss(const std::string& name, bool orderly) {
 
 Task<Status> Incarnation::Remove(const std::string& name) {
   if (cms::FindMemberNamed(view(), name) != nullptr) {
-    co_return PosixError(
-        EBUSY, absl::StrFormat("node '%s' is a member; use covey node withdraw",
-                               name));
+    co_return Refusal(EBUSY, "node '%s' is a member; use covey node withdraw",
+                      name);
   }
   CO_RETURN_IF_ERROR(co_await fence::ConfirmDown(runtime(), lineage_.site, name,
                                                  timeout(), /*remove=*/true));

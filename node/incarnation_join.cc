@@ -6,6 +6,7 @@
 #include "base/deadline.h"
 #include "base/has.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "cms/versions.h"
 #include "model/error.h"
 #include "node/incarnation.h"
@@ -359,12 +360,11 @@ Task<Status> Incarnation::CheckQuorum(const cms::View& view,
     }
   }
   if (votes >= quorum.needed()) co_return OkStatus();
-  co_return PosixError(
-      EAGAIN, absl::StrFormat(
-                  "there is no quorum: it has %d of %d votes, and needs %d; "
-                  "mount on more server-capable nodes at the same time, or "
-                  "use covey node remove for those that are gone for good",
-                  votes, quorum.total(), quorum.needed()));
+  co_return Refusal(EAGAIN,
+                    "there is no quorum: it has %d of %d votes, and needs %d; "
+                    "mount on more server-capable nodes at the same time, or "
+                    "use covey node remove for those that are gone for good",
+                    votes, quorum.total(), quorum.needed());
 }
 
 // Client-only nodes that have outlived every voter go on, and lose nothing.

@@ -11,6 +11,7 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
 #include "base/has.h"
+#include "base/plain_name.h"
 #include "base/refusal.h"
 #include "base/units.h"
 
@@ -138,11 +139,7 @@ StatusOr<Options> ParseOptions(std::string_view text) {
 }
 
 Status CheckNodeName(std::string_view name) {
-  const auto plain = [](char c) {
-    return absl::ascii_isalnum(c) || c == '.' || c == '_' || c == '-';
-  };
-  if (name.empty() || name.size() > kMaxNodeNameBytes ||
-      !absl::ascii_isalnum(name[0]) || !std::ranges::all_of(name, plain)) {
+  if (!IsPlainName(name, kMaxNodeNameBytes)) {
     return Invalid(
         "a node's name has up to 64 letters, digits, '.', '_' and '-', and "
         "starts with a letter or a digit");

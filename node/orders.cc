@@ -4,7 +4,7 @@
 #include <cerrno>
 #include <thread>
 
-#include "absl/strings/str_format.h"
+#include "base/refusal.h"
 #include "cms/view.h"
 #include "fence/evidence.h"
 #include "fence/gate.h"
@@ -35,16 +35,14 @@ Status CheckGone(const proto::Report& report, const cms::Member& member) {
   bool stable = true;
   for (const proto::Report::Node& node : report.nodes()) {
     if (node.member().id() == member.id()) {
-      return PosixError(EBUSY, absl::StrFormat("node '%s' has not left yet; %s",
-                                               member.name(), why));
+      return Refusal(EBUSY, "node '%s' has not left yet; %s", member.name(),
+                     why);
     }
     stable = stable && node.state() == "stable";
   }
   if (stable) return OkStatus();
-  return PosixError(
-      EAGAIN,
-      absl::StrFormat("node '%s' is out, but recovery has not ended; %s",
-                      member.name(), why));
+  return Refusal(EAGAIN, "node '%s' is out, but recovery has not ended; %s",
+                 member.name(), why);
 }
 
 Status Dismiss(Remote& remote, const proto::Report& before,
@@ -139,10 +137,10 @@ Status Withdraw(Remote& remote, const std::string& node) {
   };
   if (report.nodes_size() > 1 &&
       std::ranges::none_of(report.nodes(), can_take_over)) {
-    return PosixError(EBUSY,
-                      absl::StrFormat("node '%s' is the last that can serve; "
-                                      "withdraw the client-only nodes first",
-                                      node));
+    return Refusal(EBUSY,
+                   "node '%s' is the last that can serve; "
+                   "withdraw the client-only nodes first",
+                   node);
   }
   proto::Command command;
   command.set_withdraw(node);

@@ -5,6 +5,7 @@
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "base/deadline.h"
+#include "base/refusal.h"
 #include "model/error.h"
 
 namespace covey::node {
@@ -77,12 +78,10 @@ Task<StatusOr<Peer::Reached>> Peer::Reach(Executor& executor,
   }
   while (!search.found && search.running > 0) co_await search.changed.Wait();
   if (search.found) co_return *std::move(search.found);
-  co_return PosixError(
-      EHOSTUNREACH,
-      absl::StrFormat("cannot reach %s; check the network and the firewall",
-                      search.failures.empty()
-                          ? "any node"
-                          : absl::StrJoin(search.failures, " or ")));
+  co_return Refusal(
+      EHOSTUNREACH, "cannot reach %s; check the network and the firewall",
+      search.failures.empty() ? "any node"
+                              : absl::StrJoin(search.failures, " or "));
 }
 
 Peer::Peer(Executor& executor, Transport& transport, const std::string& address)

@@ -2,7 +2,6 @@
 
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "base/deadline.h"
 #include "base/has.h"
 #include "base/refusal.h"
@@ -36,11 +35,10 @@ Status Seat::Find(const std::vector<SlotRecord>& records) {
       continue;
     }
     if (!Take(slot).ok()) {
-      return PosixError(
-          EBUSY,
-          absl::StrFormat("the node name '%s' is already in use, on host "
-                          "'%s'; choose another with -o node=NAME",
-                          record.name(), record.hostname()));
+      return Refusal(EBUSY,
+                     "the node name '%s' is already in use, on host "
+                     "'%s'; choose another with -o node=NAME",
+                     record.name(), record.hostname());
     }
     record_.set_incarnation(record.incarnation() + 1);
   }

@@ -6,6 +6,7 @@
 
 #include "absl/strings/ascii.h"
 #include "base/log.h"
+#include "base/plain_name.h"
 #include "base/refusal.h"
 #include "disk/label.h"
 #include "disk/registry.h"
@@ -141,18 +142,11 @@ Task<Status> Format(EventLoop& loop, const MkfsOptions& options,
 }  // namespace
 
 Status CheckName(std::string_view name) {
-  const auto allowed = [](unsigned char c) {
-    return absl::ascii_isalnum(c) || c == '-' || c == '_' || c == '.';
-  };
-  if (!name.empty() && name.size() <= kLongestName &&
-      absl::ascii_isalnum(name.front()) && std::ranges::all_of(name, allowed)) {
-    return OkStatus();
-  }
-  return PosixError(
-      EINVAL,
-      absl::StrFormat("'%s' is not a valid name; use 1 to %d letters, digits, "
-                      "'-', '_' or '.', starting with a letter or a digit",
-                      Printable(name), kLongestName));
+  if (IsPlainName(name, kLongestName)) return OkStatus();
+  return Invalid(
+      "'%s' is not a valid name; use 1 to %d letters, digits, "
+      "'-', '_' or '.', starting with a letter or a digit",
+      Printable(name), kLongestName);
 }
 
 Registry NewRegistry(Random& random, const MkfsOptions& options) {

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "absl/strings/str_format.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "disk/slots.h"
 #include "disk/window.h"
 
@@ -59,11 +59,11 @@ Task<Status> CheckNoHeartbeat(Runtime runtime, disk::Disk& disk,
            before[slot].SerializeAsString() == now[slot].SerializeAsString())) {
         continue;
       }
-      co_return PosixError(
-          EBUSY, absl::StrFormat("is in use by node '%s' on host '%s'; "
-                                 "unmount it there first",
-                                 Printable(now[slot].name()),
-                                 Printable(now[slot].hostname())));
+      co_return Refusal(EBUSY,
+                        "is in use by node '%s' on host '%s'; "
+                        "unmount it there first",
+                        Printable(now[slot].name()),
+                        Printable(now[slot].hostname()));
     }
   }
   co_return OkStatus();

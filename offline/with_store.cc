@@ -1,5 +1,6 @@
 #include "offline/with_store.h"
 
+#include "base/byte_range.h"
 #include "base/has.h"
 #include "base/thread_pool.h"
 #include "mds/format.h"
@@ -76,7 +77,7 @@ Task<StatusOr<RangeSet>> FindFreeBlocks(EventLoop& loop,
       loop, volume, StoreUse::kRead, [&](mds::Store& store) -> Status {
         RETURN_IF_ERROR(mds::Records(store, [](const Status&) {
                         }).Scan(mds::Key(mds::Table::kFree), add));
-        for (const Range run : store.OwnedBlocks().ranges()) free.Remove(run);
+        free.RemoveAll(store.OwnedBlocks());
         for (const Range run : store.SpareBlocks()) free.Add(run);
         return OkStatus();
       }));

@@ -10,6 +10,8 @@
 #include <cstring>
 #include <deque>
 
+#include "base/bytes.h"
+
 namespace covey::rpc {
 namespace {
 
@@ -31,12 +33,6 @@ constexpr Duration kLinger = 30s;
 void PutNumber(uint64_t number, char* out) {
   number = htole64(number);
   std::memcpy(out, &number, kNumberBytes);
-}
-
-uint64_t GetNumber(const char* in) {
-  uint64_t number = 0;
-  std::memcpy(&number, in, kNumberBytes);
-  return le64toh(number);
 }
 
 std::string MakeFrame(Kind kind, uint64_t number, std::string_view part = {}) {
@@ -117,7 +113,8 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
     if (frame.size() < kHeaderBytes) return;
     failures_ = silent_intervals_ = 0;
     const auto kind = static_cast<Kind>(frame[0]);
-    const uint64_t acknowledged = GetNumber(&frame[1 + kNumberBytes]);
+    const uint64_t acknowledged =
+        LittleAt(frame, 1 + kNumberBytes, kNumberBytes);
     while (!unacknowledged_.empty() &&
            sent_ - unacknowledged_.size() < acknowledged) {
       unacknowledged_.pop_front();
@@ -129,7 +126,7 @@ class ResumableState : public std::enable_shared_from_this<ResumableState> {
       if (receiver) receiver->on_close(PosixError(ESHUTDOWN));
       return;
     }
-    if (GetNumber(&frame[1]) != received_ + 1) return;
+    if (LittleAt(frame, 1, kNumberBytes) != received_ + 1) return;
 
     received_++;
     owes_acknowledgement_ = true;

@@ -91,7 +91,7 @@ void DirtyLog::Inherit(const Registry& registry, uint32_t slot) {
     uint64_t admitted = 0;
     for (const Dirty& dirty : slot_.record().dirty()) {
       if (IsSettled(volume, slot, dirty)) continue;
-      for (const Range run : BytesOf(dirty).ranges()) bytes.Add(run);
+      bytes.AddAll(BytesOf(dirty));
       admitted = std::max(admitted, dirty.admitted());
     }
     if (bytes.empty()) continue;

@@ -21,7 +21,7 @@ void AddMarks(const Registry::Volume& volume, uint32_t slot, const auto& marks,
               RangeSet& suspect, proto::Backlog& plan) {
   for (const Dirty& dirty : marks) {
     if (IsSettled(volume, slot, dirty)) continue;
-    for (const Range run : BytesOf(dirty).ranges()) suspect.Add(run);
+    suspect.AddAll(BytesOf(dirty));
     proto::Life& life = *plan.add_lives();
     life.set_slot(slot);
     life.set_admitted(dirty.admitted());

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "base/deadline.h"
 #include "disk/window.h"
 #include "volume/span.h"
@@ -19,7 +20,7 @@ Task<Transfers::Reconciled> ReadAndWriteBack(const Transfers& disks,
                                              const proto::MasterReply& leave,
                                              Range bytes, Buffer into) {
   const auto part = [&](Range range) {
-    return into.Slice(range.begin - bytes.begin, range.length());
+    return PartOf(into, bytes.begin, range);
   };
   Transfers::Reconciled all;
   RangeSet done;

@@ -2,6 +2,7 @@
 
 #include <cstring>
 
+#include "base/byte_range.h"
 #include "base/log.h"
 #include "base/refusal.h"
 #include "disk/frame.h"
@@ -32,10 +33,6 @@ Future<Status> WriteCopy(const Transfers& transfers, const Copy& copy,
   Status usable = CheckUsable(transfers, *copy.disk);
   if (!usable.ok()) return Ready(std::move(usable));
   return copy.disk->area->Write(copy.offset_bytes, std::move(parts));
-}
-
-Buffer PartOf(const Buffer& all, uint64_t offset_bytes, Range bytes) {
-  return all.Slice(bytes.begin - offset_bytes, bytes.length());
 }
 
 bool IsDoubtful(const Copy& copy) {

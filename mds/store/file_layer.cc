@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "absl/strings/str_format.h"
+#include "base/refusal.h"
 
 namespace covey::mds::store {
 namespace {
@@ -76,11 +77,10 @@ struct FileLayer::Snapshot {
 
 Status FileLayer::StartEmpty() {
   if (volume_.size_blocks() < OwnedSpace::kInitialBlocks) {
-    return PosixError(
-        ENOSPC,
-        absl::StrFormat("the metadata store needs a volume of at least "
-                        "%d MiB; use a larger disk",
-                        OwnedSpace::kInitialBlocks * kBlockBytes / kMiB));
+    return Refusal(ENOSPC,
+                   "the metadata store needs a volume of at least "
+                   "%d MiB; use a larger disk",
+                   OwnedSpace::kInitialBlocks * kBlockBytes / kMiB);
   }
   space_.Own({0, OwnedSpace::kInitialBlocks});
   for (const uint64_t root : kRootBlocks) space_.Use({root, root + 1});

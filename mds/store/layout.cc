@@ -10,6 +10,7 @@
 
 #include "absl/strings/str_format.h"
 #include "base/log.h"
+#include "base/refusal.h"
 #include "proto/store.pb.h"
 
 namespace covey::mds::store {
@@ -120,10 +121,10 @@ StatusOr<Root> ParseRoot(std::string_view block, uint64_t volume_blocks) {
     return Damaged("its root fails its checksum");
   }
   if (stored.version() > kVersion) {
-    return PosixError(
-        ENOTSUP, absl::StrFormat("the metadata store has format %d, and this "
-                                 "Covey reads up to %d; upgrade Covey",
-                                 stored.version(), kVersion));
+    return Refusal(ENOTSUP,
+                   "the metadata store has format %d, and this "
+                   "Covey reads up to %d; upgrade Covey",
+                   stored.version(), kVersion);
   }
   if (stored.table_starts_size() != 2 || stored.table_blocks() == 0 ||
       stored.table_blocks() > volume_blocks) {

@@ -5,6 +5,7 @@
 #include <deque>
 
 #include "absl/container/flat_hash_map.h"
+#include "base/byte_range.h"
 #include "base/file_io.h"
 #include "base/refusal.h"
 #include "mds/records.h"
@@ -144,8 +145,7 @@ class Importer {
     RangeSet to_copy;
     for (const SourceFile::Extent& extent : extents) {
       if (!extent.unwritten) {
-        to_copy.Add(within_size.Intersect(
-            {extent.bytes.begin / kBlockBytes, BlocksFor(extent.bytes.end)}));
+        to_copy.Add(within_size.Intersect(BlocksOf(extent.bytes)));
       }
       ASSIGN_OR_RETURN(const auto in_place, FindInPlace(extent));
       for (const model::Extent& kept : in_place) {

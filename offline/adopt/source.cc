@@ -7,6 +7,7 @@
 
 #include <cstring>
 
+#include "base/bytes.h"
 #include "base/refusal.h"
 #include "disk/label.h"
 
@@ -20,16 +21,6 @@ struct Superblock {
   uint64_t size_bytes = 0;
   std::vector<const char*> mount_flags = {};
 };
-
-uint64_t LittleAt(std::string_view bytes, size_t offset, size_t size) {
-  uint64_t value = 0;
-  std::memcpy(&value, bytes.substr(offset, size).data(), size);
-  return le64toh(value);
-}
-
-uint64_t BigAt(std::string_view bytes, size_t offset, size_t size) {
-  return __builtin_bswap64(LittleAt(bytes, offset, size)) >> (64 - (8 * size));
-}
 
 Status Dirty() {
   return PosixError(EUCLEAN,

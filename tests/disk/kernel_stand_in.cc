@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "absl/strings/str_cat.h"
+#include "base/bytes.h"
 #include "disk/scsi.h"
 
 namespace covey::testing {
@@ -109,17 +110,16 @@ int KernelStandIn::Passthrough(int host, sg_io_hdr_t& header) {
     data[21] = 5;
   } else if (opcode == 0x5f && (action == 0 || action == 6) && data[20] == 0) {
     const std::string_view list(static_cast<char*>(header.dxferp), 16);
-    std::optional<uint64_t> old_key = disk::scsi::NumberAt(list, 0, 8);
+    std::optional<uint64_t> old_key = BigAt(list, 0, 8);
     if (action == 6) old_key.reset();
-    if (!Register({host, 0}, old_key, disk::scsi::NumberAt(list, 8, 8))) {
+    if (!Register({host, 0}, old_key, BigAt(list, 8, 8))) {
       header.status = kScsiConflict;
     }
   } else if (opcode == 0x5f &&
              (action == 4 || (action == 5 && kind_ != Kind::kModestScsi)) &&
              header.cmdp[2] == 5) {
     const std::string_view list(static_cast<char*>(header.dxferp), 16);
-    if (!Preempt({host, 0}, disk::scsi::NumberAt(list, 0, 8),
-                 disk::scsi::NumberAt(list, 8, 8)))
+    if (!Preempt({host, 0}, BigAt(list, 0, 8), BigAt(list, 8, 8)))
       header.status = kScsiConflict;
   } else if (opcode == 0x16) {
     locker_ = locker_.value_or(host);

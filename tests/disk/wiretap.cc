@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 
 #include "base/buffer.h"
+#include "base/bytes.h"
 #include "base/status.h"
 #include "disk/scsi.h"
 
@@ -95,8 +96,7 @@ void Wiretap::Relay(End& from) {
   }
   from.received.append(bytes, count);
   while (from.received.size() >= kHeaderBytes) {
-    const size_t size =
-        kHeaderBytes + RoundUp(disk::scsi::NumberAt(from.received, 5, 3), 4);
+    const size_t size = kHeaderBytes + RoundUp(BigAt(from.received, 5, 3), 4);
     if (from.received.size() < size) return;
     std::string pdu = from.received.substr(0, size);
     from.received.erase(0, size);

@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "absl/cleanup/cleanup.h"
+#include "base/byte_range.h"
 #include "base/refusal.h"
 #include "model/error.h"
 

@@ -2,6 +2,7 @@
 #include <cerrno>
 
 #include "absl/cleanup/cleanup.h"
+#include "base/byte_range.h"
 #include "base/deadline.h"
 #include "base/has.h"
 #include "base/log.h"

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "model/error.h"
 
 namespace covey::snapshot {
@@ -110,7 +111,7 @@ Task<Status> Link::Read(std::vector<Place> places, uint64_t offset_bytes,
   std::vector<Future<Status>> reads;
   for (const Place& place : places) {
     const Range bytes = RangeOf(place.bytes());
-    const Buffer part = into.Slice(bytes.begin - offset_bytes, bytes.length());
+    const Buffer part = PartOf(into, offset_bytes, bytes);
     if (place.kind() == Place::ZEROS) {
       std::ranges::fill(part.span(), 0);
     } else {

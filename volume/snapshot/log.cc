@@ -112,7 +112,7 @@ Task<Status> Log::Replace(std::string transaction) {
   tail_ = tail;
   RangeSet old = owned_;
   old.Remove(spare_);
-  for (const Range bytes : taken.ranges()) old.Remove(bytes);
+  old.RemoveAll(taken);
   GiveBack(old);
   co_return OkStatus();
 }

@@ -1,5 +1,6 @@
 #include "volume/snapshot/scratch_volume.h"
 
+#include "base/byte_range.h"
 #include "disk/window.h"
 
 namespace covey::snapshot {
@@ -14,8 +15,7 @@ Future<Status> ScratchVolume::Read(uint64_t offset_bytes, Buffer into) {
   }
   std::vector<Future<Status>> reads;
   for (const Range gap : written_.Gaps(bytes)) {
-    reads.push_back(inner_.Read(
-        gap.begin, into.Slice(gap.begin - bytes.begin, gap.length())));
+    reads.push_back(inner_.Read(gap.begin, PartOf(into, bytes.begin, gap)));
   }
   return Start(scope_, AwaitAll(std::move(reads)));
 }

@@ -15,14 +15,6 @@ using Runs = google::protobuf::RepeatedField<uint64_t>;
 using volume::RangeOf;
 using volume::SpanOf;
 
-// To the multiples of `unit` around it, or within it.
-inline Range Widen(Range bytes, uint64_t unit) {
-  return {RoundDown(bytes.begin, unit), RoundUp(bytes.end, unit)};
-}
-inline Range Narrow(Range bytes, uint64_t unit) {
-  return {RoundUp(bytes.begin, unit), RoundDown(bytes.end, unit)};
-}
-
 // Requires: `bytes` is whole blocks.
 inline void AddRun(Runs& runs, Range bytes) {
   runs.Add(bytes.begin / kBlockBytes);

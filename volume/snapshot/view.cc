@@ -2,6 +2,7 @@
 
 #include <cerrno>
 
+#include "base/byte_range.h"
 #include "disk/window.h"
 
 namespace covey::snapshot {
@@ -104,9 +105,8 @@ Task<Status> View::RunWrite(uint64_t offset_bytes, Buffer data) {
   for (const proto::Place& place : claim.places()) {
     const Range bytes = RangeOf(place.bytes());
     COVEY_CHECK(place.kind() == proto::Place::REPOSITORY);
-    writes.push_back(repository_.Write(
-        place.offset_bytes(),
-        {data.Slice(bytes.begin - offset_bytes, bytes.length())}));
+    writes.push_back(repository_.Write(place.offset_bytes(),
+                                       {PartOf(data, offset_bytes, bytes)}));
   }
   Status status = co_await AwaitAll(std::move(writes));
   link_.Answer(term, claim.order(), {});
