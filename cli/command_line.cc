@@ -10,6 +10,7 @@
 #include "absl/strings/str_join.h"
 #include "base/log.h"
 #include "cli/commands.h"
+#include "disk/iscsi_url.h"
 #include "disk/label.h"
 
 namespace covey::cli {

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/units.h"
 #include "cli/report.h"
+#include "disk/iscsi_url.h"
 #include "node/idle_filesystem.h"
 #include "offline/with_store.h"
 #include "volume/repositories.h"

@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/units.h"
 #include "cli/report.h"
+#include "disk/iscsi_url.h"
 #include "node/configure.h"
 #include "node/configure_volumes.h"
 #include "offline/with_store.h"

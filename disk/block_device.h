@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "base/buffer.h"
@@ -35,5 +36,9 @@ class BlockDevice {
   // that what is read from it is not to be trusted yet.
   virtual bool doubtful() const { return false; }
 };
+
+// Fails with EIO unless `parts` at `offset_bytes` are aligned and in `device`.
+Status CheckRequest(const BlockDevice& device, uint64_t offset_bytes,
+                    std::span<const Buffer> parts);
 
 }  // namespace covey::disk

@@ -118,11 +118,6 @@ StatusOr<std::unique_ptr<Disk>> OpenDisk(EventLoop& loop,
                                          const std::string& path,
                                          const DiskOptions& options = {});
 
-// Whether OpenDisk takes `path` for a URL and not for a file.
-bool IsUrl(std::string_view path);
-// `path` without a CHAP user and secret, and so fit to be shown or stored.
-std::string WithoutSecret(std::string_view path);
-
 // Makes a sentence of an error that continues one, such as "is blank". It shows
 // no secret.
 Status AboutDisk(std::string_view path, const Status& status);

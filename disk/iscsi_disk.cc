@@ -12,10 +12,10 @@
 #include "base/log.h"
 #include "disk/file_lock.h"
 #include "disk/iscsi_engine.h"
+#include "disk/iscsi_url.h"
 #include "disk/probe.h"
 #include "disk/request_queue.h"
 #include "disk/reservation_commands.h"
-#include "disk/window.h"
 
 namespace covey::disk {
 namespace {

@@ -21,4 +21,9 @@ struct IscsiUrl {
 // quote nothing, since any part of a malformed URL may be the secret.
 StatusOr<IscsiUrl> ParseIscsiUrl(std::string_view text);
 
+// Whether OpenDisk takes `path` for a URL and not for a file.
+bool IsUrl(std::string_view path);
+// `path` without a CHAP user and secret, and so fit to be shown or stored.
+std::string WithoutSecret(std::string_view path);
+
 }  // namespace covey::disk

@@ -1,6 +1,7 @@
 #include "disk/kernel_passthrough.h"
 
 #include <endian.h>
+#include <iscsi/iscsi.h>
 #include <linux/nvme_ioctl.h>
 #include <scsi/sg.h>
 #include <sys/ioctl.h>
@@ -22,9 +23,6 @@ constexpr int kMostAttempts = 100;
 // SG_SCSI_RESET_NO_ESCALATE: never go on to reset the target or the adapter.
 constexpr int kOnlyThisUnit = 0x100;
 
-constexpr int kScsiCheckCondition = 0x02;
-// Also what Linux 6.2 and later return for NVMe.
-constexpr int kScsiConflict = 0x18;
 constexpr int kRetryPathFailure = 0xe0000;  // PR_STS_RETRY_PATH_FAILURE
 
 constexpr uint8_t kNvmeRegister = 0x0d;
@@ -178,11 +176,14 @@ Status ReservationOutcome(int result, bool is_nvme) {
   if (result <= 0) return result == 0 ? OkStatus() : FromErrno(-result);
   if (result == kRetryPathFailure)
     return PosixError(EAGAIN, "the path to the disk has failed");
-  if (is_nvme) return result == kScsiConflict ? Conflict() : FromNvme(result);
+  // Linux 6.2 and later give SCSI's status for a conflict on NVMe too.
+  if (is_nvme)
+    return result == SCSI_STATUS_RESERVATION_CONFLICT ? Conflict()
+                                                      : FromNvme(result);
   // The higher bytes tell of the adapter.
   const int status = result & 0xff;
-  if (status == kScsiConflict) return Conflict();
-  return PosixError(status == kScsiCheckCondition ? EAGAIN : EIO,
+  if (status == SCSI_STATUS_RESERVATION_CONFLICT) return Conflict();
+  return PosixError(status == SCSI_STATUS_CHECK_CONDITION ? EAGAIN : EIO,
                     absl::StrFormat("the disk gave status %#x", result));
 }
 

@@ -36,29 +36,29 @@ uint64_t NextNumber(uint64_t seen, uint32_t slot) {
   return RoundDown(seen, kSlotCount) + kSlotCount + slot;
 }
 
-}  // namespace
-
-// Keeps other calls out until this one ends or is cancelled.
-class PaxosRegister::Turn {
- public:
-  explicit Turn(PaxosRegister& owner) : owner_(owner) { owner_.busy_ = true; }
-  Turn(const Turn&) = delete;
-  Turn& operator=(const Turn&) = delete;
-  ~Turn() {
-    owner_.busy_ = false;
-    owner_.idle_.NotifyAll();
+// The newest proposal, with the highest promise.
+StatusOr<Ballot> TopOf(const std::vector<std::optional<Ballot>>& ballots) {
+  Ballot top;
+  uint64_t promised = 0;
+  for (uint32_t slot = 0; slot < ballots.size(); slot++) {
+    const std::optional<Ballot>& ballot = ballots[slot];
+    if (!ballot) return DamagedBallot(slot);
+    if (ballot->accepted() > top.accepted()) top = *ballot;
+    promised = std::max(promised, ballot->promised());
   }
+  top.set_promised(promised);
+  return top;
+}
 
- private:
-  PaxosRegister& owner_;
-};
+}  // namespace
 
 PaxosRegister::PaxosRegister(Runtime runtime, SlotTable& slots, uint32_t slot)
     : runtime_(runtime), slots_(slots), slot_(slot), scope_(runtime.executor) {}
 
 Task<StatusOr<std::string>> PaxosRegister::Read() {
-  while (busy_ || storing_) co_await idle_.Wait();
-  const Turn turn(*this);
+  const SharedMutex::Lock turn(calls_, SharedMutex::Mode::kExclusive);
+  co_await turn.Granted();
+  while (storing_) co_await idle_.Wait();
   CO_ASSIGN_OR_RETURN(const Survey first, co_await TakeSurvey());
   const uint64_t number = first.top.accepted();
   if (number == last_decided_) co_return first.top.value();
@@ -78,18 +78,14 @@ Task<StatusOr<std::string>> PaxosRegister::Read() {
 
 Task<StatusOr<std::string>> PaxosRegister::Peek(SlotTable& slots) {
   CO_ASSIGN_OR_RETURN(const auto ballots, co_await slots.ReadBallots());
-  Ballot top;
-  for (uint32_t slot = 0; slot < ballots.size(); slot++) {
-    const std::optional<Ballot>& ballot = ballots[slot];
-    if (!ballot) co_return DamagedBallot(slot);
-    if (ballot->accepted() > top.accepted()) top = *ballot;
-  }
+  CO_ASSIGN_OR_RETURN(const Ballot top, TopOf(ballots));
   co_return top.value();
 }
 
 Task<StatusOr<std::string>> PaxosRegister::Update(Change change) {
-  while (busy_ || storing_) co_await idle_.Wait();
-  const Turn turn(*this);
+  const SharedMutex::Lock turn(calls_, SharedMutex::Mode::kExclusive);
+  co_await turn.Granted();
+  while (storing_) co_await idle_.Wait();
   if (in_doubt_) CO_RETURN_IF_ERROR((co_await Settle()).status());
 
   std::string value;
@@ -168,17 +164,8 @@ Task<StatusOr<PaxosRegister::Survey>> PaxosRegister::TakeSurvey() {
   if (slot_ >= ballots.size()) {
     co_return PosixError(EINVAL, "this node's slot was never claimed");
   }
-  Survey survey;
-  uint64_t promised = 0;
-  for (uint32_t slot = 0; slot < ballots.size(); slot++) {
-    const std::optional<Ballot>& ballot = ballots[slot];
-    if (!ballot) co_return DamagedBallot(slot);
-    if (slot == slot_) survey.own = *ballot;
-    if (ballot->accepted() > survey.top.accepted()) survey.top = *ballot;
-    promised = std::max(promised, ballot->promised());
-  }
-  survey.top.set_promised(promised);
-  co_return survey;
+  CO_ASSIGN_OR_RETURN(Ballot top, TopOf(ballots));
+  co_return Survey{std::move(top), ballots[slot_].value()};
 }
 
 }  // namespace covey::disk

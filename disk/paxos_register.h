@@ -4,6 +4,7 @@
 
 #include "absl/functional/any_invocable.h"
 #include "base/future.h"
+#include "base/shared_mutex.h"
 #include "base/task.h"
 #include "disk/slots.h"
 
@@ -40,7 +41,6 @@ class PaxosRegister {
   Task<StatusOr<std::string>> Update(Change change);
 
  private:
-  class Turn;
   using Edit = absl::AnyInvocable<Status(Ballot& state)>;
 
   // The highest promise of all slots, with the newest proposal; and our ballot.
@@ -66,7 +66,7 @@ class PaxosRegister {
   // Whether a proposal from this slot may yet be adopted by another.
   bool in_doubt_ = true;
   uint64_t last_decided_ = 0;  // A ballot number.
-  bool busy_ = false;
+  SharedMutex calls_;
   bool storing_ = false;
   Signal idle_;
   Scope scope_;

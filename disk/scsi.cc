@@ -1,5 +1,8 @@
 #include "disk/scsi.h"
 
+#include <iscsi/iscsi.h>
+#include <iscsi/scsi-lowlevel.h>
+
 #include <cerrno>
 
 #include "absl/strings/ascii.h"
@@ -17,28 +20,9 @@ constexpr size_t kPageBytes = 1024;
 constexpr size_t kPageHeaderBytes = 4;
 constexpr size_t kMostKeyListBytes = 65528;
 
-// Statuses.
-constexpr uint8_t kGood = 0x00;
-constexpr uint8_t kCheckCondition = 0x02;
-constexpr uint8_t kBusy = 0x08;
-constexpr uint8_t kConflict = 0x18;
-constexpr uint8_t kTaskSetFull = 0x28;
-constexpr uint8_t kTaskAborted = 0x40;
-
-// Sense keys.
-constexpr uint8_t kRecovered = 0x1;
-constexpr uint8_t kNotReady = 0x2;
-constexpr uint8_t kMediumError = 0x3;
-constexpr uint8_t kHardwareError = 0x4;
-constexpr uint8_t kIllegalRequest = 0x5;
-constexpr uint8_t kUnitAttention = 0x6;
-constexpr uint8_t kDataProtect = 0x7;
-constexpr uint8_t kAbortedCommand = 0xb;
-
-// Sense codes.
+// Sense codes that libiscsi lacks.
 constexpr uint16_t kBecomingReady = 0x0401;
 constexpr uint16_t kChangingAccessState = 0x040a;
-constexpr uint16_t kNoSuchLun = 0x2500;
 
 struct Field {
   size_t offset;
@@ -75,23 +59,23 @@ Status FromSense(uint8_t key, uint16_t code) {
     return Refusal(number, "%s (sense %x/%04x)", what, key, code);
   };
   switch (key) {
-    case kRecovered:
+    case SCSI_SENSE_RECOVERED_ERROR:
       return OkStatus();
-    case kNotReady:
+    case SCSI_SENSE_NOT_READY:
       return error(
           code == kBecomingReady || code == kChangingAccessState ? EAGAIN : EIO,
           "the disk is not ready");
-    case kMediumError:
-    case kHardwareError:
+    case SCSI_SENSE_MEDIUM_ERROR:
+    case SCSI_SENSE_HARDWARE_ERROR:
       return error(EIO, "the disk is faulty or out of space");
-    case kIllegalRequest:
-      return code == kNoSuchLun
+    case SCSI_SENSE_ILLEGAL_REQUEST:
+      return code == SCSI_SENSE_ASCQ_LOGICAL_UNIT_NOT_SUPPORTED
                  ? error(ENXIO, "the target has no such LUN")
                  : error(EOPNOTSUPP, "the disk does not take the command");
-    case kUnitAttention:
-    case kAbortedCommand:
+    case SCSI_SENSE_UNIT_ATTENTION:
+    case SCSI_SENSE_COMMAND_ABORTED:
       return error(EAGAIN, "the disk interrupted the command");
-    case kDataProtect:
+    case SCSI_SENSE_DATA_PROTECTION:
       return error(EIO, "the disk is write-protected");
     default:
       return error(EIO, "the disk reported an error");
@@ -193,20 +177,21 @@ Command ReserveOut(Action action, uint64_t key, uint64_t other_key,
 }
 
 bool Answer::is_unit_attention() const {
-  return status == kCheckCondition && sense_key == kUnitAttention;
+  return status == SCSI_STATUS_CHECK_CONDITION &&
+         sense_key == SCSI_SENSE_UNIT_ATTENTION;
 }
 
 Status Answer::ToStatus() const {
   switch (status) {
-    case kGood:
+    case SCSI_STATUS_GOOD:
       return OkStatus();
-    case kCheckCondition:
+    case SCSI_STATUS_CHECK_CONDITION:
       return FromSense(sense_key, sense_code);
-    case kConflict:
+    case SCSI_STATUS_RESERVATION_CONFLICT:
       return Conflict();
-    case kBusy:
-    case kTaskSetFull:
-    case kTaskAborted:
+    case SCSI_STATUS_BUSY:
+    case SCSI_STATUS_TASK_SET_FULL:
+    case SCSI_STATUS_TASK_ABORTED:
       return PosixError(EAGAIN, "the disk stays busy");
     default:
       return Refusal(EIO, "the disk gave status %#x", status);

@@ -27,8 +27,4 @@ class Window final : public BlockDevice {
   Range bytes_;
 };
 
-// Fails with EIO unless `parts` at `offset_bytes` are aligned and in `device`.
-Status CheckRequest(const BlockDevice& device, uint64_t offset_bytes,
-                    std::span<const Buffer> parts);
-
 }  // namespace covey::disk

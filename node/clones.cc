@@ -2,6 +2,7 @@
 
 #include "base/has.h"
 #include "base/refusal.h"
+#include "disk/iscsi_url.h"
 #include "node/configure.h"
 #include "node/kinship.h"
 #include "offline/clone.h"

@@ -9,6 +9,7 @@
 #include "base/log.h"
 #include "base/refusal.h"
 #include "base/stop_signals.h"
+#include "disk/iscsi_url.h"
 #include "fuse/host_support.h"
 #include "node/host.h"
 #include "node/node.h"

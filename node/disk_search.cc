@@ -4,6 +4,7 @@
 
 #include "base/refusal.h"
 #include "disk/frame.h"
+#include "disk/iscsi_url.h"
 #include "disk/label.h"
 #include "node/host.h"
 #include "offline/open_disk.h"

@@ -1,6 +1,7 @@
 #include "node/kinship.h"
 
 #include "base/refusal.h"
+#include "disk/iscsi_url.h"
 #include "node/settings.h"
 #include "offline/mkfs.h"
 

@@ -4,6 +4,7 @@
 
 #include "absl/strings/str_cat.h"
 #include "base/file_identity.h"
+#include "disk/iscsi_url.h"
 #include "node/admin_socket.h"
 #include "node/host.h"
 #include "node/proof.h"

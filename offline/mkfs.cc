@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/plain_name.h"
 #include "base/refusal.h"
+#include "disk/iscsi_url.h"
 #include "disk/label.h"
 #include "disk/registry.h"
 #include "disk/window.h"

@@ -14,6 +14,7 @@
 
 #include "absl/functional/function_ref.h"
 #include "base/unique_fd.h"
+#include "disk/iscsi_url.h"
 #include "disk/label.h"
 
 namespace covey::offline {

@@ -1,7 +1,5 @@
 #include "volume/private_volume.h"
 
-#include "disk/window.h"
-
 namespace covey::volume {
 namespace {
 

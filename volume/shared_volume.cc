@@ -4,7 +4,6 @@
 
 #include "base/byte_range.h"
 #include "base/deadline.h"
-#include "disk/window.h"
 #include "volume/span.h"
 
 namespace covey::volume {

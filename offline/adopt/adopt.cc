@@ -3,6 +3,7 @@
 #include "base/refusal.h"
 #include "base/units.h"
 #include "disk/frame.h"
+#include "disk/iscsi_url.h"
 #include "disk/label.h"
 #include "disk/registry.h"
 #include "offline/adopt/first_block.h"

@@ -1,4 +1,5 @@
 // Reading, writing and logging in.
+#include "disk/iscsi_url.h"
 #include "tests/disk/san_fixture.h"
 
 namespace covey::testing {

@@ -1,7 +1,6 @@
 #include "volume/snapshot/scratch_volume.h"
 
 #include "base/byte_range.h"
-#include "disk/window.h"
 
 namespace covey::snapshot {
 

@@ -3,7 +3,6 @@
 #include <cerrno>
 
 #include "base/byte_range.h"
-#include "disk/window.h"
 
 namespace covey::snapshot {
 namespace {
