@@ -84,9 +84,7 @@ Status SetPolicy(const Arguments& arguments, node::Remote& remote,
     Registry::Filesystem& filesystem =
         *volume::FindId(*next.registry.mutable_filesystems(), id);
     const uint64_t size_bytes = volume::LengthOf(
-        next.registry,
-        volume::FindId(next.registry.volumes(), filesystem.volume_id())
-            ->layout());
+        next.registry, volume::LayoutOf(next.registry, filesystem.volume_id()));
     Registry::Hsm& hsm = *filesystem.mutable_hsm();
     RETURN_IF_ERROR(ApplyPolicy(arguments, size_bytes, hsm));
     if (hsm.release_above_bytes() != 0) {

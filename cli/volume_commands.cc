@@ -64,8 +64,7 @@ Json Describe(const Registry& registry, const Layout& layout) {
 Json Describe(const node::Survey& survey,
               const Registry::Filesystem& filesystem) {
   const Registry& registry = survey.view.registry();
-  const Registry::Volume& listed =
-      *volume::FindId(registry.volumes(), filesystem.volume_id());
+  const Registry::Volume& listed = volume::VolumeOf(registry, filesystem);
   const uint64_t size = volume::LengthOf(registry, listed.layout());
   Json row = {{"filesystem", filesystem.name()},
               {"size_bytes", size},

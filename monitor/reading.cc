@@ -43,7 +43,7 @@ std::vector<VolumeState> VolumesOf(const proto::Report& report) {
   for (const disk::Registry::Filesystem& filesystem : registry.filesystems()) {
     if (!volume::CheckVolume(registry, filesystem.volume_id()).ok()) continue;
     const volume::Layout& layout =
-        volume::FindId(registry.volumes(), filesystem.volume_id())->layout();
+        volume::LayoutOf(registry, filesystem.volume_id());
     VolumeState row = {filesystem.name(), volume::StateOf(registry, filesystem),
                        volume::LengthOf(registry, layout)};
     for (const std::string& uuid : volume::DisksOf(registry, layout))

@@ -25,8 +25,7 @@ std::optional<std::string> AddedAs(Remote& remote, const Registry& registry,
   const StatusOr<Sighting> seen = LookAt(path, remote.paths().initiator);
   if (!seen.ok() || seen->label.clone_of().empty()) return std::nullopt;
   for (const Registry::Filesystem& filesystem : registry.filesystems()) {
-    const auto& layout =
-        volume::FindId(registry.volumes(), filesystem.volume_id())->layout();
+    const auto& layout = volume::LayoutOf(registry, filesystem.volume_id());
     if (volume::DisksOf(registry, layout).contains(seen->label.disk_uuid())) {
       return filesystem.name();
     }

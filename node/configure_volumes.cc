@@ -154,8 +154,8 @@ StatusOr<std::vector<disk::Label>> EnlargeDisks(Remote& remote,
                                                 const VolumeRequest& request) {
   ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
   const Registry& registry = site->registry();
-  volume::Uuids uuids = volume::DisksOf(
-      registry, volume::FindId(registry.volumes(), volume_id)->layout());
+  volume::Uuids uuids =
+      volume::DisksOf(registry, volume::LayoutOf(registry, volume_id));
   for (const std::string& path : request.disks) {
     ASSIGN_OR_RETURN(const Kinship kin, KinshipOf(remote, registry, path));
     if (kin.kind == Kinship::kMember && !kin.original.empty())
@@ -246,10 +246,8 @@ StatusOr<bool> GrowVolume(Remote& remote, const VolumeRequest& request) {
                  }
                  ASSIGN_OR_RETURN(
                      const volume::Shape shape,
-                     ShapeForGrowth(
-                         registry,
-                         volume::FindId(registry.volumes(), id)->layout(),
-                         disks, request.layout));
+                     ShapeForGrowth(registry, volume::LayoutOf(registry, id),
+                                    disks, request.layout));
                  return volume::Grow(registry, id, shape);
                })
           .status());

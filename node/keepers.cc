@@ -80,8 +80,7 @@ std::string Keepers::Instantiate(const Election& election) {
   const Registry::Filesystem& listed = Listed(election.object());
   snapshot::Keeper::Term term = {
       .base_bytes = volume::LengthOf(
-          registry,
-          volume::FindId(registry.volumes(), listed.volume_id())->layout()),
+          registry, volume::LayoutOf(registry, listed.volume_id())),
       .restoring = listed.restoring()};
   for (const cms::Member& member : of_pass_.members())
     term.members.insert(member.id());

@@ -262,9 +262,8 @@ Task<StatusOr<std::unique_ptr<volume::Volume>>> RealSite::OpenVolume(
     uint32_t volume_id) {
   CO_RETURN_IF_ERROR(volume::CheckVolume(registry_, volume_id));
   volume::Devices devices;
-  for (const std::string& uuid : volume::DisksOf(
-           registry_,
-           volume::FindId(registry_.volumes(), volume_id)->layout())) {
+  for (const std::string& uuid :
+       volume::DisksOf(registry_, volume::LayoutOf(registry_, volume_id))) {
     if (IsDropped(uuid)) continue;
     CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await Find(*volume::FindUuid(
                                                registry_.disks(), uuid)));

@@ -23,11 +23,6 @@ bool Lists(const Registry& registry, const OpenedDisk& opened) {
          nullptr;
 }
 
-const Registry::Volume& VolumeOf(const Registry& registry,
-                                 const Registry::Filesystem& filesystem) {
-  return *volume::FindId(registry.volumes(), filesystem.volume_id());
-}
-
 // The label is what makes the switch, and each side of it has its registry.
 Task<Status> MoveTo(OpenedDisk& opened, Registry registry) {
   disk::Label& label = opened.label;
@@ -101,7 +96,7 @@ std::vector<Registry::Filesystem> Clone::Filesystems() const {
   std::vector<Registry::Filesystem> whole;
   for (const Registry::Filesystem& filesystem : origin_.filesystems()) {
     if (volume::CheckVolume(origin_, filesystem.volume_id()).ok() &&
-        volume::Salvage(origin_, VolumeOf(origin_, filesystem).layout(),
+        volume::Salvage(origin_, volume::VolumeOf(origin_, filesystem).layout(),
                         Lacking())) {
       whole.push_back(filesystem);
     }
@@ -178,7 +173,7 @@ void Clone::AddDisks(Registry& registry) const {
 Status Clone::AddFilesystem(Registry& registry,
                             const Registry::Filesystem& filesystem,
                             const std::string& name) const {
-  const Registry::Volume& old = VolumeOf(origin_, filesystem);
+  const Registry::Volume& old = volume::VolumeOf(origin_, filesystem);
   volume::Layout layout =
       volume::Salvage(origin_, old.layout(), Lacking()).value();
   MoveSlices(registry, layout);

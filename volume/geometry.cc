@@ -7,7 +7,7 @@ namespace covey::volume {
 StatusOr<std::shared_ptr<const Geometry>> Geometry::Make(
     const Registry& registry, uint32_t volume_id, const Devices& devices) {
   RETURN_IF_ERROR(CheckVolume(registry, volume_id));
-  const Layout& layout = FindId(registry.volumes(), volume_id)->layout();
+  const Layout& layout = LayoutOf(registry, volume_id);
   if (!IsWhole(registry, layout)) {
     return PosixError(EUCLEAN, "a part of the volume has no current copy");
   }

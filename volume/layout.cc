@@ -11,10 +11,6 @@ namespace {
 // So that no sum of slices overflows.
 constexpr uint64_t kLargestDiskBytes = uint64_t{1} << 50;
 
-Range BytesOf(const Registry::Slice& slice) {
-  return {slice.offset_bytes(), slice.offset_bytes() + slice.length_bytes()};
-}
-
 // Whether the slice is aligned, in the disk's data region, and alone there.
 bool IsWellPlaced(const Registry& registry, const Registry::Slice& slice) {
   const Registry::Disk* disk = FindUuid(registry.disks(), slice.disk_uuid());

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "base/buffer.h"
+#include "base/range_set.h"
 #include "base/status.h"
 #include "proto/disk.pb.h"
 
@@ -50,6 +51,18 @@ StatusOr<Registry::Filesystem> FindFilesystem(const Registry& registry,
 // Fails unless the volume exists, is of a kind that this release knows, and has
 // its slices where slices can be. What follows requires that.
 Status CheckVolume(const Registry& registry, uint32_t volume_id);
+
+inline const Registry::Volume& VolumeOf(
+    const Registry& registry, const Registry::Filesystem& filesystem) {
+  return *FindId(registry.volumes(), filesystem.volume_id());
+}
+inline const Layout& LayoutOf(const Registry& registry, uint32_t volume_id) {
+  return FindId(registry.volumes(), volume_id)->layout();
+}
+// Where it is on its disk.
+inline Range BytesOf(const Registry::Slice& slice) {
+  return {slice.offset_bytes(), slice.offset_bytes() + slice.length_bytes()};
+}
 
 uint64_t LengthOf(const Registry& registry, const Layout& layout);
 std::vector<Registry::Slice> SlicesOf(const Registry& registry,

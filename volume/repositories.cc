@@ -33,12 +33,11 @@ Shape WithoutLeaving(const Registry& registry, Shape shape) {
 // another filesystem has is that one's.
 std::optional<Shape> SpareShape(const Registry& registry, uint32_t volume_id,
                                 uint64_t& room) {
-  const Layout& own = FindId(registry.volumes(), volume_id)->layout();
+  const Layout& own = LayoutOf(registry, volume_id);
   Uuids foreign;
   for (const Registry::Filesystem& filesystem : registry.filesystems()) {
     foreign.merge(
-        DisksOf(registry,
-                FindId(registry.volumes(), filesystem.volume_id())->layout()));
+        DisksOf(registry, LayoutOf(registry, filesystem.volume_id())));
   }
   for (const std::string& uuid : DisksOf(registry, own)) foreign.erase(uuid);
   std::multimap<uint64_t, Shape, std::greater<>> by_room;
@@ -63,8 +62,8 @@ std::optional<Layout> PlaceBeside(Registry& registry, uint32_t volume_id,
                                   uint64_t wanted_bytes, uint64_t least_bytes) {
   Registry hoped = registry;
   for (Disk& disk : *hoped.mutable_disks()) disk.set_state(Disk::CURRENT);
-  const Shape shape = WithoutLeaving(
-      hoped, ShapeOf(hoped, FindId(hoped.volumes(), volume_id)->layout()));
+  const Shape shape =
+      WithoutLeaving(hoped, ShapeOf(hoped, LayoutOf(hoped, volume_id)));
   const uint64_t bytes =
       std::min(wanted_bytes, RoomFor(hoped, shape, /*use_reserve=*/true));
   if (bytes < least_bytes) return std::nullopt;
@@ -91,7 +90,7 @@ StatusOr<Layout> PlaceMore(Registry& registry, uint32_t volume_id,
                  /*use_reserve=*/true);
   }
   return PosixError(ENOSPC,
-                    HasMirror(FindId(registry.volumes(), volume_id)->layout())
+                    HasMirror(LayoutOf(registry, volume_id))
                         ? "no two disks have unassigned space for snapshots; "
                           "add two with covey disk add"
                         : "no disk has unassigned space for snapshots; add one "
@@ -116,7 +115,7 @@ std::vector<uint32_t> WithRepository(const Registry& registry,
 Uuids DisksWithRepository(const Registry& registry, uint32_t volume_id) {
   Uuids disks;
   for (const uint32_t id : WithRepository(registry, volume_id))
-    disks.merge(DisksOf(registry, FindId(registry.volumes(), id)->layout()));
+    disks.merge(DisksOf(registry, LayoutOf(registry, id)));
   return disks;
 }
 
@@ -124,8 +123,7 @@ std::string StateOf(const Registry& registry,
                     const Registry::Filesystem& filesystem) {
   std::string state = "ok";
   for (const uint32_t id : WithRepository(registry, filesystem.volume_id())) {
-    if (state == "ok")
-      state = StateOf(registry, FindId(registry.volumes(), id)->layout());
+    if (state == "ok") state = StateOf(registry, LayoutOf(registry, id));
   }
   return state;
 }
@@ -143,7 +141,7 @@ Status GrowRepository(Registry& registry, uint32_t filesystem_id,
   Registry::Filesystem& filesystem =
       *FindId(*registry.mutable_filesystems(), filesystem_id);
   const auto length_of = [&](uint32_t id) {
-    return LengthOf(registry, FindId(registry.volumes(), id)->layout());
+    return LengthOf(registry, LayoutOf(registry, id));
   };
   if (const uint32_t id = filesystem.repository_id()) {
     ASSIGN_OR_RETURN(Layout more,

@@ -96,8 +96,7 @@ RangeSet Unassigned(const Registry& registry, const Registry::Disk& disk) {
                        kSliceAlignmentBytes)});
   for (const Registry::Slice& slice : registry.slices()) {
     if (slice.disk_uuid() != disk.uuid()) continue;
-    bytes.Remove(
-        {slice.offset_bytes(), slice.offset_bytes() + slice.length_bytes()});
+    bytes.Remove(BytesOf(slice));
   }
   return bytes;
 }
