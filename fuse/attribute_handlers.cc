@@ -249,8 +249,7 @@ Task<Status> SetXattr(Context& context, Request& request,
                       proto::SetXattr change) {
   const std::string& name = change.name();
   if (!name.starts_with("user.") && !name.starts_with("trusted.") &&
-      !name.starts_with("security.") && name != model::kAccessAcl &&
-      name != model::kDefaultAcl) {
+      !name.starts_with("security.") && !model::IsAclName(name)) {
     co_return PosixError(EOPNOTSUPP);
   }
   if (name == model::kAccessAcl) {

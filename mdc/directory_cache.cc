@@ -63,7 +63,7 @@ void DirectoryCache::Learn(std::string_view name, const model::Entry& entry) {
 
 void DirectoryCache::Learn(const proto::EntryPage& page) {
   for (const proto::Entry& entry : page.entries()) {
-    Learn(entry.name(), {entry.inode(), entry.cookie(), entry.type()});
+    Learn(entry.name(), model::FromProto(entry));
   }
   // No entry has a cookie below the first.
   listed_.Add(

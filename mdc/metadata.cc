@@ -24,7 +24,7 @@ Task<StatusOr<model::Entry>> Metadata::LoadEntry(CachedInode& directory,
     CO_ASSIGN_OR_RETURN(const proto::Reply reply,
                         co_await Fetch(directory, std::move(call)));
     const proto::Entry& entry = reply.entry();
-    names.Learn(name, {entry.inode(), entry.cookie(), entry.type()});
+    names.Learn(name, model::FromProto(entry));
   }
 }
 

@@ -6,11 +6,10 @@ Status CallResults::Load(Records& records) {
   return records.Scan(
       Key(Table::kResult),
       [&](const ParsedKey& key, std::string_view value) -> StatusOr<bool> {
-        if (results_[{key.id, key.number}].ParseFromString(
-                std::string(value))) {
-          return true;
-        }
-        return Damaged("the result of a call of client", key.id);
+        auto result = Decode<proto::CallResult>(value);
+        if (!result) return Damaged("the result of a call of client", key.id);
+        results_[{key.id, key.number}] = *std::move(result);
+        return true;
       });
 }
 

@@ -40,7 +40,7 @@ StatusOr<std::optional<model::Entry>> Transaction::GetEntry(
     InodeId directory, std::string_view name) {
   ASSIGN_OR_RETURN(const auto entry, records_.GetEntry(directory, name));
   if (!entry) return std::nullopt;
-  return model::Entry{entry->inode(), entry->cookie(), entry->type()};
+  return model::FromProto(*entry);
 }
 
 void Transaction::PutEntry(InodeId directory, std::string_view name,

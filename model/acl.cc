@@ -8,6 +8,8 @@
 #include <cerrno>
 #include <cstring>
 
+#include "base/has.h"
+
 namespace covey::model {
 namespace {
 
@@ -62,7 +64,7 @@ void Acl::SetMode(uint32_t mode) {
 }
 
 bool Acl::Has(uint16_t tag) const {
-  return std::ranges::find(entries_, tag, &Entry::tag) != entries_.end();
+  return covey::Has(entries_, tag, &Entry::tag);
 }
 
 int Acl::ShiftOf(const Entry& entry) const {

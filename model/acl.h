@@ -13,6 +13,10 @@ namespace covey::model {
 constexpr char kAccessAcl[] = "system.posix_acl_access";
 constexpr char kDefaultAcl[] = "system.posix_acl_default";
 
+constexpr bool IsAclName(std::string_view name) {
+  return name == kAccessAcl || name == kDefaultAcl;
+}
+
 class Acl {
  public:
   static StatusOr<Acl> Parse(std::string_view bytes);

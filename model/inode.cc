@@ -71,4 +71,8 @@ bool IsAtimeDue(const proto::Inode& inode, const proto::Time& now) {
          atime.seconds() <= now.seconds() - kDaySeconds;
 }
 
+Status CheckTime(const proto::Time& time) {
+  return time.nanos() < kNanosPerSecond ? OkStatus() : PosixError(EINVAL);
+}
+
 }  // namespace covey::model

@@ -46,4 +46,6 @@ void MergeTimes(proto::Inode& inode, const proto::Touch& touch);
 // Whether a read at `now` moves atime, under the rules of relatime.
 bool IsAtimeDue(const proto::Inode& inode, const proto::Time& now);
 
+Status CheckTime(const proto::Time& time);
+
 }  // namespace covey::model

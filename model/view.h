@@ -22,6 +22,11 @@ struct Entry {
   bool operator==(const Entry&) const = default;
 };
 
+inline Entry FromProto(const proto::Entry& entry) {
+  return {
+      .inode = entry.inode(), .cookie = entry.cookie(), .type = entry.type()};
+}
+
 // The metadata that an operation works on: the server's store, or a client's
 // cache. An operation reads all that it needs before it writes.
 class View {

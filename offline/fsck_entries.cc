@@ -194,8 +194,7 @@ Status CheckName(Survey& survey, const ParsedKey& key, Record record) {
 
 void PutEntry(uint64_t directory, const proto::Entry& entry,
               mds::Batch& change) {
-  mds::PutEntry(change, directory, entry.name(),
-                {entry.inode(), entry.cookie(), entry.type()});
+  mds::PutEntry(change, directory, entry.name(), model::FromProto(entry));
 }
 
 Status CheckEntries(Survey& survey) {

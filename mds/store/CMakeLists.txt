@@ -1,4 +1,3 @@
-find_package(ZLIB REQUIRED)
 covey_folder(store
   PUBLIC covey_base
   PRIVATE covey_store_proto ${ROCKSDB_LIBRARY} ZLIB::ZLIB

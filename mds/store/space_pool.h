@@ -5,7 +5,6 @@
 #include <utility>
 #include <vector>
 
-#include "absl/container/btree_map.h"
 #include "absl/container/btree_set.h"
 #include "base/range_set.h"
 
@@ -30,14 +29,13 @@ class SpacePool {
   std::vector<Range> Longest(size_t max_runs) const;
 
  private:
-  void Insert(Range run);
-  void Erase(Range run);
+  // Requires: `mutex_` is held.
+  void Change(void (RangeSet::*how)(Range), Range blocks);
 
   mutable std::mutex mutex_;  // Guards the rest.
-  // The same runs twice. They neither overlap nor touch.
-  absl::btree_map<uint64_t, uint64_t> begin_by_end_;
+  // The same runs twice.
+  RangeSet runs_;
   absl::btree_set<std::pair<uint64_t, uint64_t>> length_and_begin_;
-  uint64_t total_blocks_ = 0;
 };
 
 }  // namespace covey::mds

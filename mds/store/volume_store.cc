@@ -10,9 +10,9 @@
 #include <utility>
 
 #include "base/log.h"
+#include "base/thread_pool.h"
 #include "mds/store/blocking_volume.h"
 #include "mds/store/file_layer.h"
-#include "mds/store/group_commit.h"
 #include "mds/store/rocks_env.h"
 #include "mds/store/rocks_options.h"
 
@@ -62,10 +62,9 @@ class VolumeStore final : public Store {
     RETURN_IF_ERROR(Check(db_->SetDBOptions(
         {{"max_open_files", std::to_string(kMaxOpenFiles)}})));
     RETURN_IF_ERROR(files_.Checkpoint());
-    tidies_.emplace(executor, [this] { return EmptyLog(); }, [] {});
-    syncs_.emplace(
-        executor, [this] { return CheckWrite(db_->FlushWAL(/*sync=*/true)); },
-        [this] { ShortenLog(); });
+    executor_ = &executor;
+    tidies_.emplace(1);
+    syncs_.emplace(1);
     return OkStatus();
   }
 
@@ -111,7 +110,15 @@ class VolumeStore final : public Store {
   }
 
   Future<Status> Sync() override {
-    return syncs_ ? syncs_->Request() : Ready(volume_.health());
+    if (!syncs_) return Ready(volume_.health());
+    Future<Status> result = syncs_->Run(*executor_, [this] {
+      last_sync_ = CheckWrite(db_->FlushWAL(/*sync=*/true));
+      return last_sync_;
+    });
+    syncs_->Post([this] {
+      if (last_sync_.ok()) ShortenLog();
+    });
+    return result;
   }
 
   void ShareSpace(std::shared_ptr<SpacePool> pool) override {
@@ -129,7 +136,8 @@ class VolumeStore final : public Store {
   }
 
   Future<Status> Tidy() override {
-    return tidies_ ? tidies_->Request() : Ready(volume_.health());
+    if (!tidies_) return Ready(volume_.health());
+    return tidies_->Run(*executor_, [this] { return EmptyLog(); });
   }
 
  private:
@@ -187,9 +195,11 @@ class VolumeStore final : public Store {
   FileLayer files_;
   const std::unique_ptr<rocksdb::Env> env_;
   std::unique_ptr<rocksdb::DB> db_;
-  // These two exist once the store is open for writing.
-  std::optional<GroupCommit> syncs_;
-  std::optional<GroupCommit> tidies_;
+  Status last_sync_;  // Only for the thread of `syncs_`.
+  // These exist once the store is open for writing. Each pool has one thread.
+  Executor* executor_ = nullptr;
+  std::optional<ThreadPool> syncs_;
+  std::optional<ThreadPool> tidies_;
 };
 
 }  // namespace

@@ -20,7 +20,6 @@ Status Touch(const proto::Touch& op, View& view);
 Status Remap(const proto::Remap& op, View& view);
 Status ReturnSpace(const proto::ReturnSpace& op, View& view);
 
-Status CheckTime(const proto::Time& time);
 Status CheckXattr(std::string_view name, std::string_view value);
 
 // One name in one directory, whether or not it is taken.

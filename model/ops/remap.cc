@@ -57,14 +57,4 @@ Status Remap(const proto::Remap& op, View& view) {
   return OkStatus();
 }
 
-Status ReturnSpace(const proto::ReturnSpace& op, View& view) {
-  RangeSet blocks;
-  for (const proto::Run& run : op.runs()) {
-    const std::optional<Range> range = FromProto(run);
-    if (!range) return PosixError(EINVAL);
-    blocks.Add(*range);
-  }
-  return view.ReturnSpace(blocks);
-}
-
 }  // namespace covey::model

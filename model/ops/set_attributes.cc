@@ -15,10 +15,6 @@ uint32_t NewMode(const proto::Inode& inode, const proto::SetAttributes& op) {
 
 }  // namespace
 
-Status CheckTime(const proto::Time& time) {
-  return time.nanos() < kNanosPerSecond ? OkStatus() : PosixError(EINVAL);
-}
-
 Status SetAttributes(const proto::SetAttributes& op, const proto::Time& now,
                      View& view) {
   RETURN_IF_ERROR(CheckTime(op.atime()));
@@ -51,15 +47,6 @@ Status SetAttributes(const proto::SetAttributes& op, const proto::Time& now,
   if (op.has_atime()) *inode->mutable_atime() = op.atime();
   if (op.has_mtime()) *inode->mutable_mtime() = op.mtime();
   StampChange(*inode, now);
-  return OkStatus();
-}
-
-Status Touch(const proto::Touch& op, View& view) {
-  for (const proto::Time* time : {&op.atime(), &op.mtime(), &op.ctime()}) {
-    RETURN_IF_ERROR(CheckTime(*time));
-  }
-  ASSIGN_OR_RETURN(proto::Inode * inode, view.GetInode(op.inode()));
-  MergeTimes(*inode, op);
   return OkStatus();
 }
 

@@ -16,7 +16,7 @@ Status CheckXattr(std::string_view name, std::string_view value) {
   }
   if (name.find('\0') != name.npos) return PosixError(EINVAL);
   if (value.size() > kMaxXattrValueBytes) return PosixError(E2BIG);
-  const bool is_acl = name == kAccessAcl || name == kDefaultAcl;
+  const bool is_acl = IsAclName(name);
   return is_acl ? Acl::Parse(value).status() : OkStatus();
 }
 
@@ -29,7 +29,7 @@ Status SetXattr(const proto::SetXattr& op, const proto::Time& now, View& view) {
   }
   ASSIGN_OR_RETURN(proto::Inode * inode, view.GetInode(op.inode()));
   ASSIGN_OR_RETURN(const auto old, view.GetXattr(op.inode(), name));
-  const bool is_acl = name == kAccessAcl || name == kDefaultAcl;
+  const bool is_acl = IsAclName(name);
   if (old && op.must_be_new()) return PosixError(EEXIST);
   if (!old && !is_acl && (op.must_exist() || !value)) {
     return PosixError(ENODATA);
