@@ -61,7 +61,7 @@ ssize_t ReadRequest(int fd, void* buffer, size_t size, void* /*user_data*/) {
   return read(fd, buffer, size);
 }
 
-std::string OptionsFor(const Connection::Options& options,
+std::string OptionsFor(const KernelOptions& options,
                        const StatusOr<disk::LoopDevice>& device) {
   const std::string source =
       absl::StrReplaceAll(device.ok() ? device->path : options.source,
@@ -80,7 +80,7 @@ Connection::~Connection() {
   if (session_ != nullptr) fuse_session_destroy(session_);
 }
 
-Status Connection::Mount(const Options& options,
+Status Connection::Mount(const KernelOptions& options,
                          const fuse_lowlevel_ops& operations, void* user_data) {
   const StatusOr<disk::LoopDevice> dummy = MakeDummyDevice();
   sync_support_ = dummy.status();

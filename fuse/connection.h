@@ -9,6 +9,7 @@
 #include "base/buffer.h"
 #include "base/event_loop.h"
 #include "base/range_set.h"
+#include "fuse/kernel_options.h"
 #include "fuse/libfuse.h"
 #include "fuse/watcher.h"
 
@@ -31,20 +32,14 @@ class Connection {
     virtual void OnUnmounted() = 0;
   };
 
-  struct Options {
-    std::string directory;
-    std::string source;              // What the mount table shows, if it can.
-    std::vector<std::string> flags;  // "ro", "nosuid", ...
-  };
-
   Connection(EventLoop& loop, Listener& listener)
       : loop_(loop), listener_(listener) {}
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
   ~Connection();
 
-  Status Mount(const Options& options, const fuse_lowlevel_ops& operations,
-               void* user_data);
+  Status Mount(const KernelOptions& options,
+               const fuse_lowlevel_ops& operations, void* user_data);
   // Takes the mount away from whoever is using it.
   void ForceUnmount();
   // Fails every request that is left, and every later one.

@@ -17,6 +17,8 @@
 
 namespace covey::fuse {
 
+constexpr Range kWholeFile = {0, model::kMaxFileBytes};
+
 class FileGate : public std::enable_shared_from_this<FileGate> {
  public:
   // Parked requests pass in this order, and by arrival within a kind. Changes

@@ -14,8 +14,6 @@ using Where = mdc::FileWriter::Where;
 using mdc::Access;
 using proto::FileEvent;
 
-constexpr Range kWholeFile = {0, model::kMaxFileBytes};
-
 // Only I/O that bypasses the page cache names a lock owner. The handle does not
 // tell: fcntl can set O_DIRECT, and a direct_io handle can be mapped.
 bool BypassesCache(const fuse_file_info& file) { return file.lock_owner != 0; }

@@ -67,6 +67,11 @@ Task<Status> Link(Context&, Request&, proto::Link link);
 Task<Status> Rename(Context&, Request&, proto::Rename rename, unsigned flags);
 Task<Status> List(Context&, Request&, InodeId directory, uint64_t handle,
                   uint64_t after, size_t room, bool with_attributes);
+Task<Status> Remove(Context&, Request&, InodeId directory, std::string name,
+                    bool is_directory);
+void OpenListing(Context&, fuse_req_t request, fuse_file_info file);
+// EIO if the node has been fenced since the directory was opened.
+Task<Status> SyncDirectory(Context&, Request&, InodeId id, uint64_t handle);
 
 // attribute_handlers.cc
 Task<Status> GetAttributes(Context&, Request&, InodeId id);

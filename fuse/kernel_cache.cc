@@ -145,10 +145,8 @@ Task<> KernelCache::WriteBack() {
   // That need not have waited for the pages. Dropping them does.
   for (const auto& [id, gate] : decltype(gates_)(gates_)) {
     if (!gate->has_mappable_handles() || !gate->has_pages()) continue;
-    (co_await gate->Enter({FileGate::Kind::kPurge,
-                           mdc::Access::kRead,
-                           {0, model::kMaxFileBytes}},
-                          nullptr))
+    (co_await gate->Enter(
+         {FileGate::Kind::kPurge, mdc::Access::kRead, kWholeFile}, nullptr))
         .IgnoreError();
   }
 }

@@ -12,7 +12,7 @@
 namespace covey::fuse {
 
 // Everything that one mount's kernel may have cached. Every reply that carries
-// attributes or a name is made here.
+// attributes or a name is made here, except a probe's.
 class KernelCache final : public mdc::UpperCache {
  public:
   // How the kernel treats the size in a reply.

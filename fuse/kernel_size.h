@@ -22,7 +22,7 @@ class KernelSize {
     bool no_other_pages = false;  // Any other could be read past the true end.
   };
 
-  // `on_change` is called whenever a wait that this started has ended.
+  // `on_change` is called when a wait that this started ends, or stalls.
   KernelSize(Runtime runtime, Kernel& kernel, InodeId id, uint64_t believed,
              Callback on_change)
       : runtime_(runtime),

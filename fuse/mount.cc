@@ -36,12 +36,10 @@ class FuseMount final : public Mount, private Connection::Listener {
     Status status =
         (co_await client_.attributes().Get(model::kRootInode)).status();
     if (status.ok()) {
-      status = connection_.Mount(
-          {options_.directory, options_.source, options_.flags}, Operations(),
-          &context_);
+      status = connection_.Mount(options_.kernel, Operations(), &context_);
     }
     if (status.ok()) {
-      co_await kernel_.Start(options_.directory);
+      co_await kernel_.Start(options_.kernel.directory);
       started_ = true;
     } else {
       connection_.ForceUnmount();
@@ -71,17 +69,18 @@ class FuseMount final : public Mount, private Connection::Listener {
   std::vector<std::string> warnings() const override {
     std::vector<std::string> lines;
     if (!client_.status().ok() && !client_.revoked()) {
-      lines.push_back(options_.directory + " has stopped, so unmount it: " +
-                      MessageOf(client_.status()));
+      lines.push_back(
+          options_.kernel.directory +
+          " has stopped, so unmount it: " + MessageOf(client_.status()));
     }
     if (const auto lost = client_.LostFiles(); !lost.empty()) {
-      lines.push_back("changes made on " + options_.directory +
+      lines.push_back("changes made on " + options_.kernel.directory +
                       " were lost, in " + absl::StrJoin(lost, ", "));
     }
     for (const auto& [effect, advice] :
          FindShortcomings(connection_.sync_support())) {
       lines.push_back(
-          absl::StrCat(options_.directory, ": ", effect, "; ", advice));
+          absl::StrCat(options_.kernel.directory, ": ", effect, "; ", advice));
     }
     return lines;
   }

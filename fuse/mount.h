@@ -7,14 +7,13 @@
 
 #include "base/event_loop.h"
 #include "base/histogram.h"
+#include "fuse/kernel_options.h"
 #include "mdc/client.h"
 
 namespace covey::fuse {
 
 struct MountOptions {
-  std::string directory;           // Absolute.
-  std::string source;              // What the mount table shows, if it can.
-  std::vector<std::string> flags;  // For the kernel: "ro", "nosuid", ...
+  KernelOptions kernel;
   bool update_atime = true;
   mdc::ClientOptions client;
 };

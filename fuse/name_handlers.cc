@@ -246,4 +246,30 @@ Task<Status> List(Context& context, Request& request, InodeId directory,
   co_return OkStatus();
 }
 
+Task<Status> Remove(Context& context, Request& request, InodeId directory,
+                    std::string name, bool is_directory) {
+  proto::Remove remove;
+  remove.set_directory(directory);
+  remove.set_name(std::move(name));
+  remove.set_is_directory(is_directory);
+  return context.client.names().Remove(std::move(remove),
+                                       request.cancellation());
+}
+
+void OpenListing(Context& context, fuse_req_t request, fuse_file_info file) {
+  file.fh = ++context.last_handle;
+  if (fuse_reply_open(request, &file) == 0) {
+    context.directories[file.fh].revocations_before =
+        context.client.revocations();
+  }
+}
+
+Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id,
+                           uint64_t handle) {
+  CO_RETURN_IF_ERROR(co_await context.client.Sync(id, /*data_only=*/false));
+  const bool intact = context.directories.at(handle).revocations_before ==
+                      context.client.revocations();
+  co_return intact ? OkStatus() : PosixError(EIO);
+}
+
 }  // namespace covey::fuse

@@ -63,24 +63,6 @@ void RunPatiently(fuse_req_t raw,
       std::forward<Arguments>(arguments)...);
 }
 
-Task<Status> Remove(Context& context, Request& request, InodeId directory,
-                    std::string name, bool is_directory) {
-  proto::Remove remove;
-  remove.set_directory(directory);
-  remove.set_name(std::move(name));
-  remove.set_is_directory(is_directory);
-  return context.client.names().Remove(std::move(remove),
-                                       request.cancellation());
-}
-
-Task<Status> SyncDirectory(Context& context, Request& /*request*/, InodeId id,
-                           uint64_t handle) {
-  CO_RETURN_IF_ERROR(co_await context.client.Sync(id, /*data_only=*/false));
-  const bool intact = context.directories.at(handle).revocations_before ==
-                      context.client.revocations();
-  co_return intact ? OkStatus() : PosixError(EIO);
-}
-
 proto::SetXattr XattrChange(InodeId id, Name name) {
   proto::SetXattr change;
   change.set_inode(id);
@@ -143,12 +125,7 @@ void AddNameOperations(fuse_lowlevel_ops& ops) {
 
 void AddDirectoryOperations(fuse_lowlevel_ops& ops) {
   ops.opendir = [](fuse_req_t r, fuse_ino_t, File file) {
-    Context& context = ContextOf(r);
-    file->fh = ++context.last_handle;
-    if (fuse_reply_open(r, file) == 0) {
-      context.directories[file->fh].revocations_before =
-          context.client.revocations();
-    }
+    OpenListing(ContextOf(r), r, *file);
   };
   ops.releasedir = [](fuse_req_t r, fuse_ino_t, File file) {
     ContextOf(r).directories.erase(file->fh);
@@ -173,9 +150,10 @@ void AddAttributeOperations(fuse_lowlevel_ops& ops) {
   };
   ops.setattr = [](fuse_req_t r, fuse_ino_t id, struct stat* to, int set,
                    File file) {
-    // libfuse passes on the kernel's bits, but clears this one.
+    // libfuse passes on the kernel's bits under its own names.
     // NOLINTNEXTLINE(misc-redundant-expression)
     static_assert(FUSE_SET_ATTR_KILL_SUID == FATTR_KILL_SUIDGID);
+    // It clears FATTR_FH, and passes a file instead.
     const uint32_t valid = set | (file != nullptr ? FATTR_FH : 0);
     const uint64_t handle = file != nullptr ? file->fh : 0;
     // The kernel holds back writeback until a truncation is answered.

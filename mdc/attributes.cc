@@ -1,11 +1,6 @@
 #include "mdc/attributes.h"
 
 namespace covey::mdc {
-namespace {
-
-constexpr TokenSet kChange = tokens::Write(kAttr, kTimes);
-
-}  // namespace
 
 Task<StatusOr<Held>> Attributes::Get(InodeId id, Cancellation* cancellation) {
   return cache_.Acquire(id, kAttributeTokens, {}, cancellation);
@@ -14,9 +9,10 @@ Task<StatusOr<Held>> Attributes::Get(InodeId id, Cancellation* cancellation) {
 Task<StatusOr<Held>> Attributes::Set(proto::SetAttributes change,
                                      Cancellation* cancellation) {
   CO_RETURN_IF_ERROR(co_await log_.WaitForRoom());
-  CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(
-                                     change.inode(), kChange | kAttributeTokens,
-                                     {}, cancellation));
+  CO_ASSIGN_OR_RETURN(
+      Held held,
+      co_await cache_.Acquire(change.inode(), kChangeInode | kAttributeTokens,
+                              {}, cancellation));
   CO_RETURN_IF_ERROR(co_await metadata_.LoadXattrs(*held));
   proto::Operation operation;
   *operation.mutable_set_attributes() = std::move(change);
@@ -41,7 +37,7 @@ Task<Status> Attributes::SetXattr(proto::SetXattr change,
   }
   CO_ASSIGN_OR_RETURN(
       const Held held,
-      co_await cache_.Acquire(change.inode(), kChange, {}, cancellation));
+      co_await cache_.Acquire(change.inode(), kChangeInode, {}, cancellation));
   CO_RETURN_IF_ERROR(co_await metadata_.LoadXattrs(*held));
   proto::Operation operation;
   *operation.mutable_set_xattr() = std::move(change);

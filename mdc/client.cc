@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "base/deadline.h"
+#include "model/remap.h"
 
 namespace covey::mdc {
 namespace {
@@ -79,12 +80,12 @@ Task<Status> Client::Sync(InodeId id, bool data_only) {
   CO_ASSIGN_OR_RETURN(Held held, co_await cache_.Acquire(id, needs));
   const InodePtr inode = held.inode;
   Status lost = co_await writeback_.Flush(*inode);
-  if (writeback_.TakeUntoldLoss(id)) lost = PosixError(EIO);
+  if (writeback_.losses().TakeUntold(id)) lost = PosixError(EIO);
   if (inode->record.lost_writes()) {
     held = {};
     CO_ASSIGN_OR_RETURN(held, co_await cache_.Acquire(id, Write(kSize)));
     CO_RETURN_IF_ERROR(
-        metadata_.Perform(LostWritesOperation(id, false), *held));
+        metadata_.Perform(model::LostWritesOperation(id, false), *held));
     lost = PosixError(EIO);
   }
   held = {};
@@ -104,7 +105,7 @@ void Client::ReportLoss(CachedInode& inode, const Status& why) {
 
 Task<Status> Client::SyncAll() {
   Status status = co_await Settle();
-  writeback_.ClearLoss();
+  writeback_.losses().ClearUnreported();
   co_return status;
 }
 
@@ -113,8 +114,9 @@ Task<Status> Client::Settle(bool return_space) {
   if (return_space) space_.ReturnSpare();
   Status status = co_await disk_.Flush();
   status.Update(co_await log_.MakeDurable(log_.last()));
-  co_return writeback_.unreported_loss().ok() ? status
-                                              : writeback_.unreported_loss();
+  co_return writeback_.losses().unreported().ok()
+      ? status
+      : writeback_.losses().unreported();
 }
 
 Task<StatusOr<proto::Usage>> Client::GetUsage() {

@@ -53,7 +53,7 @@ class Client final : private ServerLink::Listener {
   void ReportLoss(CachedInode& inode, const Status& why);
   // A program has been given EIO for what the file lost when the node was
   // fenced.
-  void OnLossTold(InodeId id) { writeback_.TakeUntoldLoss(id); }
+  void OnLossTold(InodeId id) { writeback_.losses().TakeUntold(id); }
   // Makes everything durable that has been done through this client.
   Task<Status> SyncAll();
   // The same for a snapshot, so a loss is still news to the next SyncAll.

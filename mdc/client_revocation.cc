@@ -90,13 +90,14 @@ void Client::Restart(const proto::Hello& hello) {
   for (const auto& [inode, failures] : std::exchange(at_risk_, {})) {
     if (inode->file().failures == failures) continue;
     inode->file().revocations++;
-    if (model::IsRegular(inode->record)) writeback_.NoteUntoldLoss(inode->id);
+    if (model::IsRegular(inode->record))
+      writeback_.losses().NoteUntold(inode->id);
     lost_any = true;
     LogError("lost changes to %s", NameOf(inode->id));
   }
   if (lost_any) revocations_++;
   std::erase_if(paths_, [&](const auto& entry) {
-    return !writeback_.lost().contains(entry.first);
+    return !writeback_.losses().files().contains(entry.first);
   });
 
   revoked_ = stopped_ = false;
@@ -120,7 +121,8 @@ Task<Status> Client::WaitWhileRevoked(Cancellation* cancellation) {
 
 std::vector<std::string> Client::LostFiles() const {
   std::vector<std::string> names;
-  for (const InodeId id : writeback_.lost()) names.push_back(NameOf(id));
+  for (const InodeId id : writeback_.losses().files())
+    names.push_back(NameOf(id));
   return names;
 }
 

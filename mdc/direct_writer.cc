@@ -6,6 +6,7 @@
 #include "absl/cleanup/cleanup.h"
 #include "base/byte_range.h"
 #include "base/has.h"
+#include "model/remap.h"
 
 namespace covey::mdc {
 namespace {
@@ -64,8 +65,8 @@ Task<Status> DirectWriter::Refill(CachedInode& inode, uint64_t first_block,
       co_await WritePieces(inode, inode.file().extents.PiecesToWrite(blocks),
                            first_block * kBlockBytes, data));
   for (const model::Extent& extent : added) {
-    CO_RETURN_IF_ERROR(metadata_.Perform(MapOperation(inode.id, extent, 0),
-                                         inode, /*after_data=*/true));
+    CO_RETURN_IF_ERROR(metadata_.Perform(
+        model::MapOperation(inode.id, extent, 0), inode, /*after_data=*/true));
   }
   co_return OkStatus();
 }
@@ -169,7 +170,7 @@ Task<StatusOr<DirectWriter::Outcome>> DirectWriter::WriteByClaim(
   CO_RETURN_IF_ERROR(added.status());
   for (const model::Extent& extent : *added) {
     CO_RETURN_IF_ERROR(metadata_.Perform(
-        MapOperation(id, extent, extent.file.end * kBlockBytes), inode,
+        model::MapOperation(id, extent, extent.file.end * kBlockBytes), inode,
         /*after_data=*/true));
   }
   co_return Outcome::kDone;
@@ -190,30 +191,23 @@ Task<StatusOr<std::vector<model::Extent>>> DirectWriter::WritePieces(
   reservation.Commit(hole_blocks);
 
   std::vector<model::Extent> added;
-  RangeSet allocated;
   std::vector<Future<Status>> writes;
-  for (const Piece& piece : pieces) {
-    std::vector<model::Extent> places = {{piece.file, piece.volume_block}};
-    if (piece.kind == Kind::kHole) {
-      places = space_.Allocate(piece.file,
-                               inode.file().extents.HintFor(piece.file.begin));
-    }
-    for (const model::Extent& place : places) {
-      if (piece.kind != Kind::kWritten) added.push_back(place);
-      if (piece.kind == Kind::kHole) allocated.Add(place.volume());
-      const uint64_t first_byte = place.file.begin * kBlockBytes;
-      const Range part =
-          Range{first_byte, place.file.end * kBlockBytes}.Intersect(
-              {offset_bytes, offset_bytes + data.size()});
-      writes.push_back(disk_.Write(
-          (place.volume_block * kBlockBytes) + (part.begin - first_byte),
-          {PartOf(data, offset_bytes, part)}));
-    }
+  const std::vector<Piece> placed = space_.Place(inode.file().extents, pieces);
+  for (const Piece& piece : placed) {
+    if (piece.kind != Kind::kWritten)
+      added.push_back({piece.file, piece.volume_block});
+    const uint64_t first_byte = piece.file.begin * kBlockBytes;
+    const Range part =
+        Range{first_byte, piece.file.end * kBlockBytes}.Intersect(
+            {offset_bytes, offset_bytes + data.size()});
+    writes.push_back(disk_.Write(
+        (piece.volume_block * kBlockBytes) + (part.begin - first_byte),
+        {PartOf(data, offset_bytes, part)}));
   }
   const Status written = co_await AwaitAll(std::move(writes));
   inode.file().last_write = disk_.written();
   if (written.ok()) co_return added;
-  for (const Range blocks : allocated.ranges()) space_.Deallocate(blocks);
+  space_.Unplace(placed);
   co_return written;
 }
 

@@ -4,6 +4,7 @@
 
 #include "base/byte_range.h"
 #include "mdc/file_writer.h"
+#include "model/remap.h"
 
 namespace covey::mdc {
 namespace {
@@ -18,7 +19,7 @@ Task<Status> FileWriter::Truncate(InodeId id, uint64_t size_bytes) {
                       co_await Lock(id, /*to_empty=*/size_bytes == 0));
   CachedInode& inode = *locked.held;
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
-  if (size_bytes == 0) writeback_.TakeUntoldLoss(id);
+  if (size_bytes == 0) writeback_.losses().TakeUntold(id);
   if (size_bytes > inode.size_bytes()) {
     CO_RETURN_IF_ERROR(co_await Grow(inode, size_bytes));
   } else if (size_bytes < inode.size_bytes() || inode.record.blocks() > 0 ||
@@ -59,15 +60,14 @@ Task<Status> FileWriter::Allocate(InodeId id, Range bytes, Allocation how,
 Task<Status> FileWriter::Grow(CachedInode& inode, uint64_t size_bytes) {
   CO_RETURN_IF_ERROR(co_await ZeroTail(inode));
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
-  co_return metadata_.Perform(GrowOperation(inode.id, size_bytes), inode,
+  co_return metadata_.Perform(model::GrowOperation(inode.id, size_bytes), inode,
                               /*after_data=*/true);
 }
 
 Task<Status> FileWriter::Unmap(CachedInode& inode, Range blocks,
                                std::optional<uint64_t> size_bytes) {
-  proto::Operation operation;
+  proto::Operation operation = model::UnmapOperation(inode.id, blocks);
   proto::Remap& remap = *operation.mutable_remap();
-  remap.set_inode(inode.id);
   if (size_bytes) remap.set_set_size_bytes(*size_bytes);
   if (model::IsOffline(inode.record)) {  // It is being emptied.
     remap.mutable_residence()->set_generation(
@@ -75,7 +75,6 @@ Task<Status> FileWriter::Unmap(CachedInode& inode, Range blocks,
   }
   if (!blocks.empty()) {
     CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(inode, blocks));
-    *remap.mutable_unmap() = model::ToProto(blocks);
   }
   inode.file().pages.Drop(blocks);
   co_return metadata_.Perform(std::move(operation), inode);
@@ -96,7 +95,7 @@ Task<Status> FileWriter::FillHoles(CachedInode& inode, Range blocks) {
          space_.Allocate(hole, extents.HintFor(hole.begin))) {
       extent.unwritten = true;
       CO_RETURN_IF_ERROR(
-          metadata_.Perform(MapOperation(inode.id, extent, 0), inode));
+          metadata_.Perform(model::MapOperation(inode.id, extent, 0), inode));
     }
   }
   co_return OkStatus();
@@ -121,8 +120,9 @@ Task<Status> FileWriter::Erase(CachedInode& inode, Range bytes,
   for (const ExtentMap::Piece& piece : file.extents.Pieces(whole)) {
     if (piece.kind != Kind::kWritten) continue;
     CO_RETURN_IF_ERROR(metadata_.Perform(
-        MapOperation(inode.id,
-                     {piece.file, piece.volume_block, true, piece.borrowed}, 0),
+        model::MapOperation(
+            inode.id, {piece.file, piece.volume_block, true, piece.borrowed},
+            0),
         inode));
     file.last_shrink = inode.last_change;
   }

@@ -296,11 +296,6 @@ std::string InodeCache::PublicPathOf(InodeId id) const {
   return {};
 }
 
-void InodeCache::ForEach(
-    absl::FunctionRef<void(const CachedInode&)> visit) const {
-  for (const CachedInode* inode : by_use_) visit(*inode);
-}
-
 void InodeCache::SendRequest(CachedInode& inode, TokenSet needs,
                              TokenSet wants) {
   requests_++;

@@ -6,7 +6,6 @@
 #include <vector>
 
 #include "absl/container/flat_hash_map.h"
-#include "absl/functional/function_ref.h"
 #include "absl/types/span.h"
 #include "base/cancellation.h"
 #include "mdc/cached_inode.h"
@@ -84,7 +83,6 @@ class InodeCache final : private CachedInode::Owner {
   // Where it was last seen, or empty unless every user could have seen it
   // there.
   std::string PublicPathOf(InodeId id) const;
-  void ForEach(absl::FunctionRef<void(const CachedInode&)> visit) const;
 
  private:
   void SendRequest(CachedInode& inode, TokenSet needs, TokenSet wants) override;

@@ -5,6 +5,7 @@
 
 #include "base/refusal.h"
 #include "model/error.h"
+#include "model/remap.h"
 
 namespace covey::mdc {
 namespace {
@@ -84,15 +85,13 @@ Task<StatusOr<proto::Inode>> ManagedFiles::Set(Version file, Residence next) {
   CachedInode& inode = *locked.held;
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
 
-  proto::Operation operation;
-  proto::Remap& remap = *operation.mutable_remap();
-  remap.set_inode(file.id);
-  if (next.state() == Residence::OFFLINE) {
+  const bool releases = next.state() == Residence::OFFLINE;
+  if (releases)
     CO_RETURN_IF_ERROR(co_await metadata_.LoadExtents(inode, kAllBlocks));
-    *remap.mutable_unmap() = model::ToProto(kAllBlocks);
-  }
+  proto::Operation operation =
+      model::UnmapOperation(file.id, releases ? kAllBlocks : Range());
   next.set_generation(file.generation + 1);
-  *remap.mutable_residence() = std::move(next);
+  *operation.mutable_remap()->mutable_residence() = std::move(next);
   CO_RETURN_IF_ERROR(
       metadata_.Perform(std::move(operation), inode, /*after_data=*/true));
   inode.file().pages.DropClean();

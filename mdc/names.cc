@@ -14,7 +14,6 @@ namespace {
 using tokens::Read;
 using tokens::Write;
 
-constexpr TokenSet kChangeInode = Write(kAttr, kTimes);
 constexpr TokenSet kChangeDirectory = kChangeInode | Write(kName);
 // Taken on the root, which has no extents, to move a directory into another.
 // Otherwise two nodes could each move one directory below the other.
@@ -273,7 +272,7 @@ Task<Status> Names::MakeWhole(CachedInode& inode) {
   CO_RETURN_IF_ERROR(co_await writeback_.Flush(inode));
   disk_.AssumeWritten();  // By whichever node had it before.
   const bool lost =
-      inode.record.lost_writes() || writeback_.HasUntoldLoss(inode.id);
+      inode.record.lost_writes() || writeback_.losses().HasUntold(inode.id);
   co_return lost ? PosixError(EIO) : OkStatus();
 }
 

@@ -12,7 +12,7 @@ namespace covey::mdc {
 // Reads and changes directories. A change is made in the cache, under write
 // tokens, and returns without waiting for the server.
 //
-// Each call takes a Cancellation, which may be null. If it ends a wait the call
+// A Cancellation may be null. If it ends a wait the call
 // gives EINTR and has changed nothing.
 class Names {
  public:

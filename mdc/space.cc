@@ -116,6 +116,30 @@ Task<Status> Space::Pay(uint64_t bytes, bool for_extents) {
   co_return OkStatus();
 }
 
+std::vector<ExtentMap::Piece> Space::Place(
+    const ExtentMap& extents, const std::vector<ExtentMap::Piece>& pieces) {
+  std::vector<ExtentMap::Piece> placed;
+  for (const ExtentMap::Piece& piece : pieces) {
+    if (piece.kind != ExtentMap::Piece::Kind::kHole) {
+      placed.push_back(piece);
+      continue;
+    }
+    for (const model::Extent& extent :
+         Allocate(piece.file, extents.HintFor(piece.file.begin))) {
+      placed.push_back({piece.kind, extent.file, extent.volume_block});
+    }
+  }
+  return placed;
+}
+
+void Space::Unplace(const std::vector<ExtentMap::Piece>& placed) {
+  for (const ExtentMap::Piece& piece : placed) {
+    if (piece.kind == ExtentMap::Piece::Kind::kHole)
+      granted_.Add(
+          {piece.volume_block, piece.volume_block + piece.file.length()});
+  }
+}
+
 void Space::ReturnSpare() {
   next_grant_blocks_ = kFirstGrantBlocks;
   while (spare_blocks() > awaited_) {

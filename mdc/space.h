@@ -4,6 +4,7 @@
 
 #include "base/range_set.h"
 #include "base/shared_mutex.h"
+#include "mdc/extent_map.h"
 #include "mdc/operation_log.h"
 #include "mdc/server_link.h"
 #include "model/extent.h"
@@ -40,9 +41,12 @@ class Space {
   // Chooses reserved blocks for `hole` in a file, from volume block `hint` on
   // if that is possible.
   std::vector<model::Extent> Allocate(Range hole, uint64_t hint);
+  // Gives each hole among `pieces` of a file a place. It stays of kind kHole.
+  std::vector<ExtentMap::Piece> Place(
+      const ExtentMap& extents, const std::vector<ExtentMap::Piece>& pieces);
+  // Takes those places back. Requires: the server has not heard of them.
+  void Unplace(const std::vector<ExtentMap::Piece>& placed);
   void Unreserve(uint64_t blocks) { reserved_ -= blocks; }
-  // Takes back allocated blocks that the server has not heard of.
-  void Deallocate(Range blocks) { granted_.Add(blocks); }
 
   // Pays for a new record. On success TakeInodeNumber may be called once,
   // before the task next suspends.

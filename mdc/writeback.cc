@@ -3,36 +3,15 @@
 #include <algorithm>
 
 #include "base/log.h"
+#include "model/remap.h"
 
 namespace covey::mdc {
 namespace {
 
 // A file with this much new data is written without delay.
 constexpr uint64_t kRoundBytes = 8 * kMiB;
-constexpr size_t kMostLossesListed = 100;
 
 }  // namespace
-
-proto::Operation GrowOperation(InodeId id, uint64_t size_bytes) {
-  proto::Operation operation;
-  operation.mutable_remap()->set_inode(id);
-  operation.mutable_remap()->set_grow_to_bytes(size_bytes);
-  return operation;
-}
-
-proto::Operation LostWritesOperation(InodeId id, bool lost) {
-  proto::Operation operation;
-  operation.mutable_remap()->set_inode(id);
-  operation.mutable_remap()->set_lost_writes(lost);
-  return operation;
-}
-
-proto::Operation MapOperation(InodeId id, const model::Extent& extent,
-                              uint64_t size_bytes) {
-  proto::Operation operation = GrowOperation(id, size_bytes);
-  *operation.mutable_remap()->mutable_map() = model::ToProto(extent);
-  return operation;
-}
 
 Task<> Writeback::Throttle() {
   if (dirty_bytes_ >= limit_bytes_) KickAll();
@@ -145,7 +124,11 @@ Task<Status> Writeback::RunRound(CachedInode& inode) {
 
   const uint64_t version = file.pages.version();
   const uint64_t size_bytes = inode.size_bytes();
-  const std::vector<Piece> pieces = Place(file, dirty);
+  std::vector<Piece> pieces;
+  for (const Range blocks : dirty)
+    std::ranges::copy(file.extents.PiecesToWrite(blocks),
+                      std::back_inserter(pieces));
+  pieces = space_.Place(file.extents, pieces);
   std::vector<Future<Status>> writes;
   for (const Piece& piece : pieces) {
     std::vector<Buffer> parts;
@@ -159,36 +142,16 @@ Task<Status> Writeback::RunRound(CachedInode& inode) {
   file.last_write = disk_.written();
 
   for (const Piece& piece : pieces) {
-    if (piece.kind != Piece::Kind::kHole) continue;
-    file.delayed.Remove(piece.file);
-    if (!written.ok()) {
-      space_.Deallocate(
-          {piece.volume_block, piece.volume_block + piece.file.length()});
-    }
+    if (piece.kind == Piece::Kind::kHole) file.delayed.Remove(piece.file);
   }
-  CO_RETURN_IF_ERROR(written);
+  if (!written.ok()) {
+    space_.Unplace(pieces);
+    co_return written;
+  }
   CO_RETURN_IF_ERROR(Publish(inode, pieces, size_bytes));
   file.pages.MarkClean(version);
   if (inode.opens == 0) file.pages.DropClean();
   co_return OkStatus();
-}
-
-std::vector<Writeback::Piece> Writeback::Place(
-    FileState& file, const std::vector<Range>& dirty) {
-  std::vector<Piece> placed;
-  for (const Range blocks : dirty) {
-    for (const Piece& piece : file.extents.PiecesToWrite(blocks)) {
-      if (piece.kind != Piece::Kind::kHole) {
-        placed.push_back(piece);
-        continue;
-      }
-      for (const model::Extent& extent : space_.Allocate(
-               piece.file, file.extents.HintFor(piece.file.begin))) {
-        placed.push_back({piece.kind, extent.file, extent.volume_block});
-      }
-    }
-  }
-  return placed;
 }
 
 // The size grows with each extent, so that every prefix of the operations
@@ -198,12 +161,12 @@ Status Writeback::Publish(CachedInode& inode, const std::vector<Piece>& pieces,
   for (const Piece& piece : pieces) {
     if (piece.kind == Piece::Kind::kWritten) continue;
     RETURN_IF_ERROR(metadata_.Perform(
-        MapOperation(inode.id, {piece.file, piece.volume_block},
-                     std::min(size_bytes, piece.file.end * kBlockBytes)),
+        model::MapOperation(inode.id, {piece.file, piece.volume_block},
+                            std::min(size_bytes, piece.file.end * kBlockBytes)),
         inode, /*after_data=*/true));
   }
   if (inode.record.size_bytes() >= size_bytes) return OkStatus();
-  return metadata_.Perform(GrowOperation(inode.id, size_bytes), inode,
+  return metadata_.Perform(model::GrowOperation(inode.id, size_bytes), inode,
                            /*after_data=*/true);
 }
 
@@ -218,15 +181,15 @@ void Writeback::Lose(CachedInode& inode, const Status& why) {
 void Writeback::ReportLoss(CachedInode& inode, const Status& why) {
   LogError("lost writes to inode %d: %s", inode.id, why.message());
   inode.file().failures++;
-  if (lost_.size() < kMostLossesListed) lost_.insert(inode.id);
-  unreported_loss_.Update(PosixError(EIO, MessageOf(why)));
+  losses_.Note(inode.id, why);
   // So that the next fsync reports it, on whichever node.
   if (inode.record.lost_writes() ||
       !(inode.being_written() ? inode.owned() : inode.kept())
            .Covers(tokens::Write(kSize))) {
     return;
   }
-  metadata_.Perform(LostWritesOperation(inode.id, true), inode).IgnoreError();
+  metadata_.Perform(model::LostWritesOperation(inode.id, true), inode)
+      .IgnoreError();
 }
 
 }  // namespace covey::mdc

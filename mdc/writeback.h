@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "mdc/data_disk.h"
+#include "mdc/losses.h"
 #include "mdc/metadata.h"
 #include "mdc/space.h"
 
@@ -39,19 +40,9 @@ class Writeback {
   // gives EIO, and counts in the file's `failures`.
   Task<Status> Flush(CachedInode& inode);
   Task<> FlushAll();
-  // EIO if anything has been lost since it was last cleared.
-  const Status& unreported_loss() const { return unreported_loss_; }
-  void ClearLoss() { unreported_loss_ = OkStatus(); }
   void ReportLoss(CachedInode& inode, const Status& why);
-  // For a loss that came of the node being fenced, and so is not in the inode.
-  // Until a program has been told, or has emptied the file, it counts here as
-  // if it were. Other nodes' programs get no error from it.
-  void NoteUntoldLoss(InodeId id) { untold_.insert(id); }
-  bool HasUntoldLoss(InodeId id) const { return untold_.contains(id); }
-  // Returns whether there was one.
-  bool TakeUntoldLoss(InodeId id) { return untold_.erase(id) > 0; }
-  // The first few files that have lost data. The log has them all.
-  const std::set<InodeId>& lost() const { return lost_; }
+  Losses& losses() { return losses_; }
+  const Losses& losses() const { return losses_; }
 
  private:
   using Piece = ExtentMap::Piece;
@@ -62,8 +53,6 @@ class Writeback {
   void KickAll();
   Task<> RunRounds(InodePtr inode);
   Task<Status> RunRound(CachedInode& inode);
-  // Gives each hole among the dirty blocks a place. It stays of kind kHole.
-  std::vector<Piece> Place(FileState& file, const std::vector<Range>& dirty);
   Status Publish(CachedInode& inode, const std::vector<Piece>& pieces,
                  uint64_t size_bytes);
   void Lose(CachedInode& inode, const Status& why);
@@ -74,19 +63,11 @@ class Writeback {
   OperationLog& log_;
   const uint64_t limit_bytes_;
   uint64_t dirty_bytes_ = 0;
-  Status unreported_loss_;
-  std::set<InodeId> lost_;
-  std::set<InodeId> untold_;
+  Losses losses_;
   std::map<InodeId, std::weak_ptr<CachedInode>> watched_;
   Signal cleaned_;
   Timer timer_;
   Scope scope_;
 };
-
-proto::Operation GrowOperation(InodeId id, uint64_t size_bytes);
-proto::Operation LostWritesOperation(InodeId id, bool lost);
-// The operation that puts `extent` in a file, and grows it to `size_bytes`.
-proto::Operation MapOperation(InodeId id, const model::Extent& extent,
-                              uint64_t size_bytes);
 
 }  // namespace covey::mdc

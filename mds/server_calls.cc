@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "mds/server.h"
 #include "model/error.h"
+#include "model/remap.h"
 
 namespace covey::mds {
 namespace {
@@ -202,12 +203,9 @@ Task<StatusOr<proto::Reply>> Server::MapShared(Session& session,
     const proto::Extent& extent =
         request.extents(static_cast<int>(done.extents_mapped()));
     done.set_extents_mapped(done.extents_mapped() + 1);
-    proto::Operation operation;
-    proto::Remap& remap = *operation.mutable_remap();
-    remap.set_inode(request.inode());
-    *remap.mutable_map() = extent;
-    remap.set_grow_to_bytes((extent.file_block() + extent.length_blocks()) *
-                            kBlockBytes);
+    const proto::Operation operation = model::MapOperation(
+        request.inode(), extent,
+        (extent.file_block() + extent.length_blocks()) * kBlockBytes);
     status = Apply(session, operation, [&](Batch& batch) {
       results_.Put(session.id(), call, done, batch);
     });

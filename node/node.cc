@@ -300,7 +300,7 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
   CO_ASSIGN_OR_RETURN(Options options, ParseOptions(request.options()));
   for (const auto& [mount, filesystem] : mounts_) {
     if (!Has(request.devices(), mount->device())) continue;
-    if (mount->options().directory == request.directory()) {
+    if (mount->options().kernel.directory == request.directory()) {
       if (!mount->client().revoked()) {
         CO_RETURN_IF_ERROR(
             Annotate(mount->client().status(),
@@ -329,13 +329,11 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
   CO_ASSIGN_OR_RETURN(volume::Volume * volume,
                       co_await cell_->WaitUntilServed(id, patience));
 
-  const std::shared_ptr<fuse::Mount> mount =
-      fuse::Mount::Make(loop_, *volume, cell_->lease(),
-                        {.directory = request.directory(),
-                         .source = request.source(),
-                         .flags = options.kernel_flags,
-                         .update_atime = options.update_atime,
-                         .client = {cell_->NewHello(), options.cache_bytes}});
+  const std::shared_ptr<fuse::Mount> mount = fuse::Mount::Make(
+      loop_, *volume, cell_->lease(),
+      {.kernel = {request.directory(), request.source(), options.kernel_flags},
+       .update_atime = options.update_atime,
+       .client = {cell_->NewHello(), options.cache_bytes}});
   if (SnapshotOf(id) != 0)
     mount->client().reader().set_archive(agents_->ArchiveOf(LiveIdOf(id)));
   cell_->AddClient(id, {mount, &mount->client()});
@@ -351,7 +349,7 @@ Task<Status> Node::Mount(const proto::AdminRequest::Mount& request) {
 
 Task<> Node::RunMount(Mounts::iterator place) {
   std::shared_ptr<fuse::Mount> mount = place->mount;
-  const std::string directory = mount->options().directory;
+  const std::string directory = mount->options().kernel.directory;
   const Path link = MountLink(mount->device());
   unlink(link.c_str());
   if (symlink(config_.files.socket().c_str(), link.c_str()) != 0) {
