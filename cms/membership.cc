@@ -277,9 +277,7 @@ void Membership::Meet(const View& view) {
     if (const Contact& contact = contacts_.at(id);
         proposing_ && contact.pinged && !IsSilent(contact)) {
       proto::MemberMessage news;
-      proto::Decision& decision = *news.mutable_ping()->mutable_decision();
-      decision.set_generation(view.generation());
-      decision.set_stamp(view.stamp());
+      *news.mutable_ping()->mutable_decision() = DecisionOf(view);
       world_.Send(contact.member, news);
     }
     contacts_.erase(id);

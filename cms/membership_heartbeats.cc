@@ -75,8 +75,7 @@ proto::MemberMessage Membership::MakePing() const {
     if (IsReady()) ping.set_ready_for(view_.generation());
     return message;
   }
-  ping.mutable_decision()->set_generation(view_.generation());
-  ping.mutable_decision()->set_stamp(view_.stamp());
+  *ping.mutable_decision() = DecisionOf(view_);
   connectivity_.CopyTo(*ping.mutable_complaints());
   ping.set_withdrawing(withdrawing_);
   ping.set_disk_stalled(DiskStalled());
@@ -121,8 +120,7 @@ proto::MemberMessage Membership::OnPing(MemberId from,
   proto::Pong& pong = *message.mutable_pong();
   pong.set_sent_ns(ping.sent_ns());
   if (member()) {
-    pong.mutable_decision()->set_generation(view_.generation());
-    pong.mutable_decision()->set_stamp(view_.stamp());
+    *pong.mutable_decision() = DecisionOf(view_);
   }
   if (ping.has_candidate() && votes() && !contacts_.contains(from)) {
     contacts_[from] = {.member = ping.candidate(), .heard = now()};

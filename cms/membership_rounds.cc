@@ -191,8 +191,7 @@ void Membership::Propose(Change change) {
   if (change.registry_generation != 0) {
     *view.mutable_registry() = next_registry_;
   }
-  std::set<MemberId> awaited;
-  for (const Member& member : view.members()) awaited.insert(member.id());
+  std::set<MemberId> awaited = MemberIds(view);
   awaited.erase(self_.id());
   proposal_ = {std::move(change), std::move(view), std::move(awaited)};
   SendProposal();

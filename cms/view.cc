@@ -37,6 +37,12 @@ const Member* FindMemberIn(const View& view, uint32_t slot) {
   return Find(view, slot, &Member::slot);
 }
 
+std::set<MemberId> MemberIds(const View& view) {
+  std::set<MemberId> ids;
+  for (const Member& member : view.members()) ids.insert(member.id());
+  return ids;
+}
+
 Slots PresentVoters(const View& view) {
   Slots slots;
   for (const Member& member : view.members()) {
@@ -57,6 +63,13 @@ View Abridge(const View& view) {
     if (member.server_capable()) *abridged.add_members() = member;
   }
   return abridged;
+}
+
+proto::Decision DecisionOf(const View& view) {
+  proto::Decision decision;
+  decision.set_generation(view.generation());
+  decision.set_stamp(view.stamp());
+  return decision;
 }
 
 disk::Roll RollOf(const View& view) {

@@ -35,11 +35,13 @@ const Member* FindMember(const View& view, MemberId id);
 const Member* FindMemberNamed(const View& view, std::string_view name);
 const Member* FindMemberIn(const View& view, uint32_t slot);
 
+std::set<MemberId> MemberIds(const View& view);
 // The server-capable members.
 Slots PresentVoters(const View& view);
 // What a client-only node, or one that is not a member, is told of `view`.
 View Abridge(const View& view);
 
+proto::Decision DecisionOf(const View& view);
 disk::Roll RollOf(const View& view);
 Slots WritersOf(const disk::Roll& roll);
 

@@ -40,8 +40,7 @@ void Leader::OnView(const cms::View& view) {
   view_ = view;
   last_epoch_ = view.generation() << kEpochCountBits;
   awaited_.clear();
-  std::set<cms::MemberId> members;
-  for (const cms::Member& member : view.members()) members.insert(member.id());
+  const std::set<cms::MemberId> members = cms::MemberIds(view);
   std::erase_if(channels_, [&](const auto& entry) {
     return !members.contains(entry.first);
   });

@@ -58,8 +58,9 @@ class Leader {
   std::vector<std::string> Awaited() const;
   // Of the last run that elected a server for a filesystem.
   const std::vector<Timing>& timings() const { return timings_; }
-  // Of the last run, and whether that was a recovery which did so.
+  // Whether the last recovery elected one.
   bool last_elected() const { return last_elected_; }
+  // Of the last run of any kind.
   const std::vector<Timing>& last_timings() const { return so_far_; }
 
  private:

@@ -18,18 +18,6 @@ std::vector<uint64_t> NameService::ObjectsOf(uint32_t subsystem) const {
   return objects;
 }
 
-std::vector<const cms::Member*> NameService::Rank(
-    const std::vector<const cms::Member*>& able,
-    const std::vector<std::string>& preferred) {
-  if (preferred.empty()) return able;
-  std::vector<const cms::Member*> ranked;
-  for (const std::string& name : preferred) {
-    const auto it = std::ranges::find(able, name, &cms::Member::name);
-    if (it != able.end()) ranked.push_back(*it);
-  }
-  return ranked;
-}
-
 void NameService::Enter(const Election& election) {
   const Name name = {election.subsystem(), election.object()};
   if (voters_.contains(election.member())) {

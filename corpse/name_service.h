@@ -21,12 +21,6 @@ class NameService final : public Subsystem {
   // The objects of a subsystem that have one.
   std::vector<uint64_t> ObjectsOf(uint32_t subsystem) const;
 
-  // Whom to elect of `able`, best first: those that are `preferred`, in that
-  // order, or all as they are if nobody is.
-  static std::vector<const cms::Member*> Rank(
-      const std::vector<const cms::Member*>& able,
-      const std::vector<std::string>& preferred);
-
   void Enter(const Election& election);
   void Remove(Name name) { entries_.erase(name); }
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "base/has.h"
 #include "fence/agent.h"
 #include "fence/evidence.h"
 #include "fence/gate.h"
@@ -93,6 +94,10 @@ std::vector<std::string> ChainOf(const disk::Registry& registry,
     chain.push_back(step.front().kind());
   }
   return chain;
+}
+
+bool Reserves(const disk::Registry& registry, bool reservable) {
+  return Has(ChainOf(registry, reservable), ReservationMechanism::kKind);
 }
 
 bool MayShutOut(const disk::Registry& registry, std::string_view node) {

@@ -37,6 +37,8 @@ std::vector<std::vector<Entry>> StepsOf(const disk::Registry& registry,
 std::vector<std::string> ChainOf(const disk::Registry& registry,
                                  bool reservable);
 
+// Whether one of them is by reservations.
+bool Reserves(const disk::Registry& registry, bool reservable);
 // Whether a fence of that node may have to be lifted before it can return.
 bool MayShutOut(const disk::Registry& registry, std::string_view node);
 

@@ -64,20 +64,4 @@ class ManualMechanism final : public Mechanism {
   std::set<std::pair<uint32_t, uint64_t>> called_for_;
 };
 
-// What Manager::Lift knows a host by. Its successor may have its name.
-inline std::string HostOf(const SlotRecord& record) {
-  return record.machine_id() + "/" + record.hostname();
-}
-
-// Records an administrator's word in the slots of the nodes called `name`.
-// Refuses if one of them is seen to be running, which may take `timeout`.
-// With `remove`, they lose their votes too.
-Task<Status> ConfirmDown(Runtime runtime, Host& host, std::string name,
-                         Duration timeout, bool remove = false);
-
-// EBUSY if a node of that name may be writing from another host than `host`.
-// Devices go by name, so they would let that one in too.
-Status CheckNoNamesake(const std::vector<SlotRecord>& records,
-                       const std::string& name, const std::string& host);
-
 }  // namespace covey::fence

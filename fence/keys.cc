@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "absl/strings/numbers.h"
 #include "base/has.h"
 
 namespace covey::fence {
@@ -24,12 +25,10 @@ Status CheckReserved(const State& state) {
 
 // The first eight digits of the cluster's UUID.
 uint32_t KeyPrefixOf(const disk::Registry& registry) {
-  constexpr std::string_view kDigits = "0123456789abcdef";
   uint32_t prefix = 0;
-  for (const char digit : registry.cluster_uuid().substr(0, 8)) {
-    prefix = (prefix << 4) | (kDigits.find(digit) % kDigits.size());
-  }
-  return prefix;
+  return absl::SimpleHexAtoi(registry.cluster_uuid().substr(0, 8), &prefix)
+             ? prefix
+             : 0;
 }
 
 Task<StatusOr<bool>> EmulatedKeys::IsPresent() {

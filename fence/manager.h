@@ -68,9 +68,7 @@ class Manager {
   Mandate& mandate() { return mandate_; }
   ReservationMechanism& reservation() { return *reservation_; }
   QuorumDevices& devices() { return devices_; }
-  std::string TroubleWith(const disk::Registry::QuorumDevice& device) const {
-    return devices_.TroubleWith(device);
-  }
+  const QuorumDevices& devices() const { return devices_; }
 
  private:
   struct Link {
@@ -118,8 +116,8 @@ class Manager {
   std::multiset<uint32_t> aims_;
   // By node: one's devices are never switched on and off at once.
   std::map<std::string, SharedMutex> switching_;
-  std::map<std::pair<std::string, std::string>, Failure>
-      failures_;  // And step.
+  // By node and step.
+  std::map<std::pair<std::string, std::string>, Failure> failures_;
   Scope scope_;
 };
 

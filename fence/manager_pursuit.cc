@@ -8,6 +8,7 @@
 #include "base/has.h"
 #include "base/log.h"
 #include "base/refusal.h"
+#include "fence/confirmation.h"
 #include "fence/evidence.h"
 #include "fence/manager.h"
 
@@ -38,9 +39,8 @@ Task<StatusOr<Proof>> Manager::TryChain(uint32_t slot, Instant lease_end) {
   Victim victim = Describe(slot, std::move(record), began, /*pursuing=*/true);
   const std::string name = victim.name();
   // Its name may have passed to a member, which may even be this node.
-  const bool devices_apply =
-      MayWrite(victim.record) && !victim.record.confirmed_down() &&
-      mandate_.leads() && !mandate_.members().contains(name);
+  const bool devices_apply = IsSuspect(victim.record) && mandate_.leads() &&
+                             !mandate_.members().contains(name);
   std::vector<std::string> reasons;
   for (Links step : std::vector(steps_)) {
     const bool own_word = step.front() == stopped_;

@@ -64,8 +64,8 @@ Task<StatusOr<Names>> Mandate::FindSuspects() {
     if (record.state() == SlotRecord::DAMAGED) {
       co_return PosixError(EUCLEAN, "a slot is damaged");
     }
-    if (MayWrite(record) && !record.confirmed_down() &&
-        !members_.contains(record.name()) && !lifted_.contains(record.name())) {
+    if (IsSuspect(record) && !members_.contains(record.name()) &&
+        !lifted_.contains(record.name())) {
       suspects.insert(record.name());
     }
   }

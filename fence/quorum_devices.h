@@ -35,7 +35,7 @@ class QuorumDevices {
   // As Keys::Race, by majority of the device's coordinators.
   Task<StatusOr<bool>> Race(uint32_t device, Slots losers);
 
-  // Checks again now, as the registry or the lease has changed.
+  // Checks again now, as the registry has changed.
   void Wake() { wake_.NotifyAll(); }
   // Why a device could not be won by this node, or one of its coordinators.
   // Empty if it passed its last check, or is not attached.

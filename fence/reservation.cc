@@ -5,13 +5,6 @@
 #include "base/has.h"
 
 namespace covey::fence {
-namespace {
-
-bool IsSuspended(SharedDisk& disk) {
-  return disk.login() != nullptr && disk.login()->suspended();
-}
-
-}  // namespace
 
 std::string ReservationMechanism::Compare() const {
   return std::string(kKind) + (host_.home().reservations() == nullptr

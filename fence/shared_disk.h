@@ -104,8 +104,22 @@ inline bool MayWrite(const SlotRecord& record) {
          (record.state() == SlotRecord::RUNNING && record.admitted() != 0);
 }
 
+// The same, unless an administrator has said that it is down.
+inline bool IsSuspect(const SlotRecord& record) {
+  return MayWrite(record) && !record.confirmed_down();
+}
+
+inline bool IsSuspended(SharedDisk& disk) {
+  return disk.login() != nullptr && disk.login()->suspended();
+}
+
+// What Manager::Lift knows a host by. Its successor may have its name.
+inline std::string HostOf(const SlotRecord& record) {
+  return record.machine_id() + "/" + record.hostname();
+}
+
 inline bool IsSameHost(const SlotRecord& a, const SlotRecord& b) {
-  return a.machine_id() == b.machine_id() && a.hostname() == b.hostname();
+  return HostOf(a) == HostOf(b);
 }
 
 // A slot whose record is damaged has no other name.

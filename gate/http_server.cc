@@ -13,6 +13,7 @@
 
 #include "base/thread_pool.h"
 #include "base/unique_fd.h"
+#include "rpc/door.h"
 
 namespace covey::gate {
 namespace {
@@ -134,38 +135,29 @@ class Exchange final : private httplib::Server {
 
 class Listener final : public HttpServer {
  public:
-  Listener(Options options, UniqueFd socket, Context context)
+  Listener(Options options, std::unique_ptr<rpc::Door> door, Context context)
       : options_(std::move(options)),
-        socket_(std::move(socket)),
         context_(std::move(context)),
-        acceptor_([this](const std::stop_token& stop) { Accept(stop); }) {}
-  ~Listener() override {
-    acceptor_.request_stop();
-    shutdown(socket_.get(), SHUT_RDWR);
+        door_(std::move(door)) {
+    door_->Open([this](UniqueFd caller) { Serve(std::move(caller)); });
   }
 
  private:
-  void Accept(const std::stop_token& stop) {
-    while (!stop.stop_requested()) {
-      UniqueFd caller(accept4(socket_.get(), nullptr, nullptr,
-                              SOCK_CLOEXEC | SOCK_NONBLOCK));
-      if (!caller.valid()) std::this_thread::sleep_for(10ms);
-      if (!caller.valid() || connections_ == kMostConnections) continue;
-      connections_++;
-      threads_.Post([this, caller = std::move(caller)] {
-        LimitedStream stream(caller.get(), context_.get());
-        const Exchange exchange(options_, stream);
-        connections_--;
-      });
-    }
+  void Serve(UniqueFd caller) {
+    if (connections_ == kMostConnections) return;
+    connections_++;
+    threads_.Post([this, caller = std::move(caller)] {
+      LimitedStream stream(caller.get(), context_.get());
+      const Exchange exchange(options_, stream);
+      connections_--;
+    });
   }
 
   const Options options_;
-  const UniqueFd socket_;
   const Context context_;
   std::atomic<int> connections_ = 0;
   ThreadPool threads_{kMostConnections};
-  std::jthread acceptor_;
+  const std::unique_ptr<rpc::Door> door_;
 };
 
 }  // namespace
@@ -184,9 +176,8 @@ StatusOr<std::unique_ptr<HttpServer>> HttpServer::Start(Options options) {
                             " are not a certificate and its key, in PEM");
     }
   }
-  ASSIGN_OR_RETURN(UniqueFd socket,
-                   rpc::Listen(options.listen, kMostConnections));
-  return std::make_unique<Listener>(std::move(options), std::move(socket),
+  ASSIGN_OR_RETURN(auto door, rpc::Door::Make(options.listen));
+  return std::make_unique<Listener>(std::move(options), std::move(door),
                                     std::move(context));
 }
 

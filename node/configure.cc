@@ -99,8 +99,7 @@ Status ConfigureOnce(Remote& remote, const Edit& edit) {
 }  // namespace
 
 bool Reserves(const Configuration& configuration) {
-  return Has(fence::ChainOf(configuration.registry, configuration.reservable),
-             fence::ReservationMechanism::kKind);
+  return fence::Reserves(configuration.registry, configuration.reservable);
 }
 
 StatusOr<std::unique_ptr<RealSite>> OpenIdleDisks(Remote& remote,

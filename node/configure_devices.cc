@@ -5,6 +5,7 @@
 #include "base/deadline.h"
 #include "base/has.h"
 #include "fence/coordinators.h"
+#include "fence/equipment.h"
 #include "fence/script.h"
 #include "node/configure.h"
 #include "node/kinship.h"
@@ -48,10 +49,10 @@ Task<Status> Introduce(EventLoop& loop, const Registry& registry,
   }
   CO_RETURN_IF_ERROR(rpc::SplitHostPort(place).status());
   fence::ServiceKeys keys(loop, *equipment, coordinator, 0);
-  CO_ASSIGN_OR_RETURN(const std::string identity,
-                      co_await Within<StatusOr<std::string>>(
-                          loop, kCoordinatorPatience, keys.Identify(),
-                          PosixError(ETIMEDOUT, "it does not answer")));
+  CO_ASSIGN_OR_RETURN(
+      const std::string identity,
+      co_await Within<StatusOr<std::string>>(
+          loop, kCoordinatorPatience, keys.Identify(), fence::Unanswered()));
   coordinator.set_uuid(
       rpc::Fingerprint(registry.authority().key_pem() + identity));
   co_return OkStatus();

@@ -49,8 +49,13 @@ std::vector<const cms::Member*> Filesystems::Candidates(const cms::View& view,
   const auto* listed =
       volume::FindId(view.registry().filesystems(), LiveIdOf(filesystem));
   if (listed == nullptr) return {};
-  return corpse::NameService::Rank(
-      voters, {listed->servers().begin(), listed->servers().end()});
+  if (listed->servers().empty()) return voters;
+  std::vector<const cms::Member*> ranked;
+  for (const std::string& name : listed->servers()) {
+    const auto it = std::ranges::find(voters, name, &cms::Member::name);
+    if (it != voters.end()) ranked.push_back(*it);
+  }
+  return ranked;
 }
 
 std::map<uint64_t, std::set<std::string>> Filesystems::Served() const {
@@ -82,12 +87,6 @@ Task<Status> Filesystems::StopServers() {
 void Filesystems::Finish() {
   for (const FilesystemId id : names_.ObjectsOf(kSubsystem)) Bind(id);
   owner_.OnFilesystemsChanged();
-}
-
-std::set<uint64_t> Filesystems::MemberIds() const {
-  std::set<uint64_t> ids;
-  for (const cms::Member& member : view_.members()) ids.insert(member.id());
-  return ids;
 }
 
 Filesystems::Server* Filesystems::Find(uint64_t filesystem, uint64_t epoch) {

@@ -99,7 +99,6 @@ class Filesystems final : public kore::Movable {
     Instant until;
   };
 
-  std::set<uint64_t> MemberIds() const;
   Server* Find(uint64_t filesystem, uint64_t epoch);
   void ForgetOldFailures();
   Task<Status> CheckCanServe(uint64_t filesystem);

@@ -65,13 +65,14 @@ void Filesystems::Freeze(const cms::View& view) {
   // The nodes that were to be tried first may have gone. If this one did not
   // try again, every client would fail for an error that may be long over.
   failures_.clear();
-  for (const auto& [id, server] : servers_) server.thread->Freeze(MemberIds());
+  for (const auto& [id, server] : servers_)
+    server.thread->Freeze(cms::MemberIds(view_));
   DetargetStale();
 }
 
 Task<> Filesystems::CellDown(const Pass& pass) {
   for (const auto& [id, server] : servers_) {
-    server.thread->Evict(MemberIds(), Duration(pass.hold_ns()));
+    server.thread->Evict(cms::MemberIds(view_), Duration(pass.hold_ns()));
   }
   for (const Listed& filesystem : view_.registry().filesystems()) {
     if (filesystem.restoring() != 0) Dismiss(filesystem.id());
@@ -217,7 +218,7 @@ std::string Filesystems::Instantiate(const Election& election) {
     LogInfo("serving filesystem %d", election.object());
     server->instantiated = true;
     names_.Enter(election);
-    server->thread->Freeze(MemberIds());
+    server->thread->Freeze(cms::MemberIds(view_));
     OnServerChanged(election.object());
   }
   return {};

@@ -6,7 +6,7 @@
 #include "base/has.h"
 #include "base/log.h"
 #include "base/refusal.h"
-#include "fence/evidence.h"
+#include "fence/confirmation.h"
 #include "model/error.h"
 #include "node/incarnation.h"
 

@@ -227,7 +227,7 @@ std::vector<Peer::Sought> Incarnation::FindLiving(const disk::Roll& roll,
         fate == Fate::kGone ||
         (fate == Fate::kEnded &&
          record.boot_id() == lineage_.site.identity().boot_id());
-    if (fence::MayWrite(record) && !record.confirmed_down() && !ended_here &&
+    if (fence::IsSuspect(record) && !ended_here &&
         pulses_.Silence(*slot, record, read_at) < timeout()) {
       living.push_back(Peer::Sought::InSlot(record));
     }

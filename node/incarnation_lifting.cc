@@ -4,7 +4,7 @@
 
 #include "base/deadline.h"
 #include "base/log.h"
-#include "fence/evidence.h"
+#include "fence/confirmation.h"
 #include "model/error.h"
 #include "node/incarnation.h"
 

@@ -87,9 +87,9 @@ Task<StatusOr<uint64_t>> Incarnation::Amend(Edit edit, bool prepare) {
 
 Task<Status> Incarnation::CheckChange(const Registry& old,
                                       const Registry& registry) {
-  const auto chain = fence::ChainOf(registry, home().reservations() != nullptr);
   // Nodes would shut each other out until all had heard.
-  if (reserves() != Has(chain, fence::ReservationMechanism::kKind)) {
+  if (reserves() !=
+      fence::Reserves(registry, home().reservations() != nullptr)) {
     co_return PosixError(EBUSY,
                          "reservations can be turned on or off only while no "
                          "node is running; unmount everywhere first");

@@ -111,7 +111,7 @@ proto::Report Incarnation::Describe() const {
   const cms::Quorum quorum = cms::Quorum::Of(view());
   report.set_votes(quorum.Votes(heard));
   for (const auto& device : cms::DevicesOf(view().registry())) {
-    report.add_devices()->set_trouble(manager_.TroubleWith(device));
+    report.add_devices()->set_trouble(manager_.devices().TroubleWith(device));
   }
   DescribeFilesystems(report);
   mirrors_.Describe(report);

@@ -75,8 +75,7 @@ Task<StatusOr<std::vector<DiskEntry>>> TakeInventory(RealSite& site) {
   const Registry& registry = site.registry();
   CO_ASSIGN_OR_RETURN(const Records records, co_await site.home().ReadSlots());
   const bool reserves =
-      Has(fence::ChainOf(registry, site.home().reservations() != nullptr),
-          fence::ReservationMechanism::kKind);
+      fence::Reserves(registry, site.home().reservations() != nullptr);
   std::vector<DiskEntry> entries;
   for (const Registry::Disk& listed : registry.disks()) {
     entries.push_back(co_await Examine(site, listed, reserves, records));

@@ -82,8 +82,7 @@ std::string Keepers::Instantiate(const Election& election) {
       .base_bytes = volume::LengthOf(
           registry, volume::LayoutOf(registry, listed.volume_id())),
       .restoring = listed.restoring()};
-  for (const cms::Member& member : of_pass_.members())
-    term.members.insert(member.id());
+  term.members = cms::MemberIds(of_pass_);
   it->second.epoch = election.epoch();
   it->second.keeper->Begin(std::move(term));
   return {};

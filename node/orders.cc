@@ -6,7 +6,7 @@
 
 #include "base/refusal.h"
 #include "cms/view.h"
-#include "fence/evidence.h"
+#include "fence/confirmation.h"
 #include "fence/gate.h"
 #include "offline/open_disk_reserved.h"
 #include "volume/layout.h"

@@ -145,7 +145,7 @@ Task<StatusOr<proto::Report>> Remote::ConnectByDisk(RealSite& site,
   for (const uint32_t slot : roll.keys()) {
     if (slot >= records.size()) continue;
     const disk::SlotRecord& record = records[slot];
-    if (!fence::MayWrite(record) || record.confirmed_down()) continue;
+    if (!fence::IsSuspect(record)) continue;
     const Fate fate = ApparentFate(site, slot, record);
     if (fate == Fate::kPaused) {
       none = PosixError(EHOSTUNREACH, "node '" + record.name() + "' is paused");

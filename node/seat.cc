@@ -98,7 +98,7 @@ Task<StatusOr<proto::Proof>> Seat::Prove() {
 Task<Status> Seat::Mark(disk::Registry::Disk listed, SlotRecord mark) {
   CO_ASSIGN_OR_RETURN(MemberDisk * disk, co_await host_.Find(listed));
   if (volume::HomeDisks(registry_).contains(listed.uuid()) ||
-      (disk->login() != nullptr && disk->login()->suspended())) {
+      fence::IsSuspended(*disk)) {
     co_return PosixError(EAGAIN);
   }
   // As of now, so that it cannot undo the mark of a later proof.

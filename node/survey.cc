@@ -218,8 +218,7 @@ Task<Status> AddOutsider(Remote& remote, RealSite& site, uint32_t slot,
       for (const std::string& line : told->warnings()) Warn(survey, line);
     }
   }
-  if (node.state == "dead" && survey.leader && fence::MayWrite(record) &&
-      !record.confirmed_down() &&
+  if (node.state == "dead" && survey.leader && fence::IsSuspect(record) &&
       fence::MayShutOut(survey.view.registry(), node.name)) {
     Warn(survey,
          absl::StrFormat("node '%1$s' may be shut out from the disk; once its "

@@ -181,8 +181,8 @@ class GrpcEngine final : public CallEngine {
   }
 
   ~GrpcEngine() override {
-    door_
-        .reset();  // gRPC would leak a connection that came after its shutdown.
+    // gRPC would leak a connection that came after its shutdown.
+    door_.reset();
     {
       const std::lock_guard lock(mutex_);
       stopping_ = true;

@@ -35,9 +35,9 @@ struct ListenOptions {
 //   EACCES        the TLS handshake failed: it is not of this cluster
 //   ECONNRESET    the connection broke, or could not be made for another reason
 //   ECANCELED     this endpoint was destroyed
-//   EMSGSIZE, EPROTO, ENOBUFS  a message was too large, a batch malformed, or
-//   the
-//                 peer fell kMaxBacklogBytes behind
+//   EMSGSIZE      a message was too large
+//   EPROTO        a batch was malformed
+//   ENOBUFS       the peer fell kMaxBacklogBytes behind
 // A peer that is merely silent is not noticed: that is membership's job.
 class Endpoint final : public Transport {
  public:
