@@ -6,6 +6,8 @@
 #include <cerrno>
 #include <filesystem>
 
+#include "absl/strings/str_split.h"
+#include "absl/strings/strip.h"
 #include "base/file_io.h"
 #include "base/unique_fd.h"
 
@@ -41,6 +43,17 @@ Status ReplaceSmallFile(const std::string& path, std::string_view contents,
     return SystemError(what);
   }
   return OkStatus();
+}
+
+StatusOr<std::vector<std::string>> ReadLines(const std::string& path) {
+  ASSIGN_OR_RETURN(const std::string text, ReadSmallFile(path));
+  std::vector<std::string> lines;
+  for (const absl::string_view line :
+       absl::StrSplit(absl::StripPrefix(text, "\xef\xbb\xbf"), '\n',
+                      absl::SkipWhitespace())) {
+    lines.emplace_back(absl::StripSuffix(line, "\r"));
+  }
+  return lines;
 }
 
 }  // namespace covey

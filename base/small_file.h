@@ -5,6 +5,7 @@
 #include <sys/types.h>
 
 #include <string>
+#include <vector>
 
 #include "base/status.h"
 
@@ -17,5 +18,8 @@ StatusOr<std::string> ReadSmallFile(const std::string& path);
 // latter once this has returned. Requires: nobody else replaces it meanwhile.
 Status ReplaceSmallFile(const std::string& path, std::string_view contents,
                         mode_t mode = 0600);
+
+// Its lines that are not blank, whichever system's editor has saved them.
+StatusOr<std::vector<std::string>> ReadLines(const std::string& path);
 
 }  // namespace covey

@@ -2,27 +2,25 @@
 #include "base/units.h"
 #include "cli/progress_line.h"
 #include "cli/report.h"
+#include "node/new_authority.h"
 #include "offline/adopt/adopt.h"
-#include "rpc/authority.h"
 
 namespace covey::cli {
 namespace {
 
 StatusOr<offline::AdoptionPlan> AdoptDisk(const Arguments& arguments) {
-  ASSIGN_OR_RETURN(const rpc::Authority authority,
-                   rpc::MakeAuthority(arguments.name));
+  ASSIGN_OR_RETURN(const auto authority, node::NewAuthority(arguments.name));
   EventLoop loop;
   ProgressLine progress;
-  return loop.RunUntilDone(offline::Adopt(
-      loop,
-      {.paths = {arguments.target},
-       .name = arguments.name,
-       .authority_certificate_pem = authority.certificate_pem,
-       .authority_key_pem = authority.private_key_pem,
-       .rehearse = arguments.dry_run},
-      [&](uint64_t done, uint64_t all) {
-        progress.Show(absl::StrFormat("%d of %d files", done, all));
-      }));
+  return loop.RunUntilDone(offline::Adopt(loop,
+                                          {.paths = {arguments.target},
+                                           .name = arguments.name,
+                                           .authority = authority,
+                                           .rehearse = arguments.dry_run},
+                                          [&](uint64_t done, uint64_t all) {
+                                            progress.Show(absl::StrFormat(
+                                                "%d of %d files", done, all));
+                                          }));
 }
 
 void PrintPlan(const Arguments& arguments, const offline::AdoptionPlan& plan) {
@@ -76,7 +74,7 @@ int Adopt(const Arguments& arguments) {
         plan->census.flagged));
   }
   PrintPlan(arguments, *plan);
-  return std::cout.flush() ? kSuccess : kFailure;
+  return kSuccess;
 }
 
 }  // namespace covey::cli

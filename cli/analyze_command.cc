@@ -161,7 +161,7 @@ int AnalyzeQuorum(const Arguments& arguments) {
   const StatusOr<cms::View> view = Imagine(arguments);
   const Status status = view.ok() ? Show(*view, arguments.json) : view.status();
   if (!status.ok()) return Fail(status, kWrongUsage);
-  return std::cout.flush() ? kSuccess : kFailure;
+  return kSuccess;
 }
 
 }  // namespace covey::cli

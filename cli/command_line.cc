@@ -10,6 +10,7 @@
 #include "absl/strings/str_join.h"
 #include "base/log.h"
 #include "cli/commands.h"
+#include "cli/output.h"
 #include "disk/iscsi_url.h"
 #include "disk/label.h"
 
@@ -70,7 +71,9 @@ class CommandLine {
                   usage_code_);
     }
     arguments_.options = absl::StrJoin(options_, ",");
-    return command_();
+    const int code = command_();
+    // Output that has been lost is no success.
+    return std::cout.flush() || code != kSuccess ? code : kFailure;
   }
 
  private:
@@ -238,8 +241,7 @@ class CommandLine {
         ->required();
     resignature.add_flag("--force", arguments_.force,
                          "It is a copy, though its original is not in reach");
-    resignature.callback(
-        [this] { command_ = [this] { return Resignature(arguments_); }; });
+    Runs(resignature, Resignature);
   }
 
   void DefineVolume(CLI::App& group) {
@@ -375,8 +377,7 @@ class CommandLine {
     app.add_option("--state", arguments_.state,
                    "A folder for its secret and its decisions")
         ->required();
-    app.callback(
-        [this] { command_ = [this] { return RunArbiter(arguments_); }; });
+    Runs(app, RunArbiter);
   }
 
   void DefineGate(CLI::App& app) {
@@ -396,12 +397,12 @@ class CommandLine {
         ->excludes(check, show);
     app.add_option("--cluster", arguments_.cluster, "For --show and --allow");
     AddJson(app);
-    app.callback([this] { command_ = [this] { return RunGate(arguments_); }; });
+    Runs(app, RunGate);
   }
 
   void DefineMkfs(CLI::App& app) {
     app.description("Make a filesystem, and a new cluster unless one is named");
-    app.callback([this] { command_ = [this] { return Mkfs(arguments_); }; });
+    Runs(app, Mkfs);
     AddDisks(app, "One or more")->required();
     AddOtherDisks(app);
     AddLayout(app);
@@ -455,8 +456,7 @@ class CommandLine {
            "--patience", arguments_.patience,
            "After this, one that is still needed or stuck leaves all the same")
         ->capture_default_str();
-    app.callback(
-        [this] { command_ = [this] { return StopNodes(arguments_); }; });
+    Runs(app, StopNodes);
   }
 
   void DefineStatus(CLI::App& app) {
@@ -523,10 +523,14 @@ class CommandLine {
     app.add_option("PATH", arguments_.paths,
                    "Files, or directories with all that is under them")
         ->required();
+    Runs(app, command);
+    return app;
+  }
+
+  void Runs(CLI::App& app, int (*command)(const Arguments&)) {
     app.callback([this, command] {
       command_ = [this, command] { return command(arguments_); };
     });
-    return app;
   }
   CLI::Option* AddNode(CLI::App& app) {
     return app.add_option("NODE", arguments_.node);
@@ -571,15 +575,6 @@ class CommandLine {
 };
 
 }  // namespace
-
-int Fail(const Status& error, int exit_code) {
-  std::cerr << "covey: " << Printable(MessageOf(error)) << '\n';
-  return exit_code;
-}
-
-void Warn(const std::string& warning) {
-  std::cerr << "covey: warning: " << Printable(warning) << '\n';
-}
 
 int Run(std::vector<std::string> words) {
   SetLogLevel(LogLevel::kOff);  // A command says what matters itself.

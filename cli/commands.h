@@ -8,10 +8,6 @@
 
 namespace covey::cli {
 
-constexpr int kSuccess = 0;
-constexpr int kFailure = 1;
-constexpr int kWrongUsage = 2;
-
 struct Arguments {
   std::string target;  // A disk, a mount point or a file.
   std::string directory;
@@ -63,13 +59,6 @@ struct Arguments {
   bool json = false;
   bool watch = false;
 };
-
-// Prints one line on standard error, and returns `exit_code`.
-int Fail(const Status& error, int exit_code = kFailure);
-inline int ExitCodeOf(const Status& status) {
-  return status.ok() ? kSuccess : Fail(status);
-}
-void Warn(const std::string& warning);
 
 int Mkfs(const Arguments& arguments);
 // With the exit codes of fsck(8).

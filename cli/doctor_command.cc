@@ -29,7 +29,7 @@ int Doctor(const Arguments& arguments) {
   } else {
     PrintTable(table);
   }
-  return std::cout.flush() && fit ? kSuccess : kFailure;
+  return fit ? kSuccess : kFailure;
 }
 
 }  // namespace covey::cli

@@ -4,6 +4,7 @@
 #include "absl/strings/str_join.h"
 #include "base/has.h"
 #include "base/refusal.h"
+#include "base/small_file.h"
 #include "cli/report.h"
 #include "fence/chain.h"
 #include "fence/evidence.h"
@@ -83,8 +84,7 @@ void PrintChain(const node::Survey& survey, bool json) {
                   {"warnings", survey.warnings}});
   }
   PrintTable(table);
-  for (const std::string& warning : survey.warnings)
-    Line("Warning: %s", warning);
+  PrintWarnings(survey.warnings);
 }
 
 // It only decides races, so its disks become the quorum device.

@@ -103,12 +103,11 @@ void PrintText(const offline::FsckReport& report, const Arguments& arguments) {
                                   ? "not all mended"
                                   : "which covey fsck --repair can mend");
   }
-  std::cout << absl::StrFormat(
-      "%s: %s; %d files, %d directories, %s of data, %s of metadata, %s free\n",
-      Printable(disk::WithoutSecret(arguments.target)), verdict, report.files,
-      report.directories, FormatSize(report.used_blocks * kBlockBytes),
-      FormatSize(report.store_blocks * kBlockBytes),
-      FormatSize(report.free_blocks * kBlockBytes));
+  Line("%s: %s; %d files, %d directories, %s of data, %s of metadata, %s free",
+       disk::WithoutSecret(arguments.target), verdict, report.files,
+       report.directories, FormatSize(report.used_blocks * kBlockBytes),
+       FormatSize(report.store_blocks * kBlockBytes),
+       FormatSize(report.free_blocks * kBlockBytes));
 }
 
 }  // namespace

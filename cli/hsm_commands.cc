@@ -203,7 +203,7 @@ int ShowFileStates(const Arguments& arguments) {
         }
       });
   if (arguments.json) Print(rows);
-  return std::cout.flush() ? code : kFailure;
+  return code;
 }
 
 int ManageFiles(const Arguments& arguments) {

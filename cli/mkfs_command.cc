@@ -6,8 +6,8 @@
 #include "disk/iscsi_url.h"
 #include "node/configure.h"
 #include "node/configure_volumes.h"
+#include "node/new_authority.h"
 #include "offline/with_store.h"
-#include "rpc/authority.h"
 
 namespace covey::cli {
 namespace {
@@ -38,10 +38,7 @@ void SetFormatter(EventLoop& loop, offline::MkfsOptions& options) {
 }
 
 StatusOr<offline::MkfsResult> MakeCluster(offline::MkfsOptions options) {
-  ASSIGN_OR_RETURN(const rpc::Authority authority,
-                   rpc::MakeAuthority(options.name));
-  options.authority_certificate_pem = authority.certificate_pem;
-  options.authority_key_pem = authority.private_key_pem;
+  ASSIGN_OR_RETURN(options.authority, node::NewAuthority(options.name));
   EventLoop loop;
   SetFormatter(loop, options);
   if (options.force) {
@@ -83,9 +80,8 @@ int Mkfs(const Arguments& arguments) {
     std::vector<std::string> names;
     for (const std::string& path : options->paths)
       names.push_back(disk::WithoutSecret(path));
-    std::cout << absl::StrFormat("Made filesystem '%s' of %s on %s.\n",
-                                 options->name, FormatSize(made->volume_bytes),
-                                 Printable(ListOf(names, "")));
+    Line("Made filesystem '%s' of %s on %s.", options->name,
+         FormatSize(made->volume_bytes), ListOf(names, ""));
   }
   return kSuccess;
 }

@@ -2,6 +2,7 @@
 #include <cerrno>
 
 #include "absl/strings/ascii.h"
+#include "base/small_file.h"
 #include "cli/report.h"
 #include "cms/quorum.h"
 #include "fence/coordinators.h"
@@ -33,8 +34,7 @@ void PrintQuorum(const node::Survey& survey, bool json) {
                      device["state"], ListOf(device["nodes"], "all nodes")});
   }
   if (table.size() > 1) PrintTable(table);
-  for (const std::string& warning : survey.warnings)
-    Line("Warning: %s", warning);
+  PrintWarnings(survey.warnings);
 }
 
 StatusOr<std::vector<std::string>> ReadSecrets(const Arguments& arguments) {

@@ -1,35 +1,9 @@
 #include "cli/report.h"
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/str_join.h"
-#include "absl/strings/str_split.h"
-#include "absl/strings/strip.h"
-#include "base/small_file.h"
 #include "cms/quorum.h"
 
 namespace covey::cli {
-
-void PrintTable(const Table& table) {
-  std::vector<size_t> widths;
-  for (const auto& row : table) {
-    widths.resize(std::max(widths.size(), row.size()));
-    for (size_t i = 0; i < row.size(); i++)
-      widths[i] = std::max(widths[i], row[i].size());
-  }
-  for (const auto& row : table) {
-    std::string line;
-    for (size_t i = 0; i < row.size(); i++) {
-      line += row[i] + std::string(widths[i] - row[i].size() + 2, ' ');
-    }
-    absl::StripTrailingAsciiWhitespace(&line);
-    Line("%s", line);
-  }
-}
-
-std::string ListOf(const std::vector<std::string>& words,
-                   const std::string& none) {
-  return words.empty() ? none : absl::StrJoin(words, ", ");
-}
 
 int WithCluster(const Arguments& arguments,
                 const std::function<Status(node::Remote&)>& work) {
@@ -96,17 +70,6 @@ Json DevicesToJson(const node::Survey& survey) {
                     {"trouble", trouble.empty() ? Json() : Json(trouble)}});
   }
   return rows;
-}
-
-StatusOr<std::vector<std::string>> ReadLines(const std::string& path) {
-  ASSIGN_OR_RETURN(const std::string text, ReadSmallFile(path));
-  std::vector<std::string> lines;
-  for (const absl::string_view line :
-       absl::StrSplit(absl::StripPrefix(text, "\xef\xbb\xbf"), '\n',
-                      absl::SkipWhitespace())) {
-    lines.emplace_back(absl::StripSuffix(line, "\r"));
-  }
-  return lines;
 }
 
 }  // namespace covey::cli

@@ -149,8 +149,7 @@ int ListSnapshots(const Arguments& arguments) {
           return OkStatus();
         }
         PrintText(all);
-        for (const std::string& warning : warnings)
-          Line("Warning: %s", warning);
+        PrintWarnings(warnings);
         return OkStatus();
       });
 }

@@ -86,8 +86,7 @@ void PrintText(const Survey& survey) {
     Line("");
     PrintNodes(survey);
   }
-  for (const std::string& warning : survey.warnings)
-    Line("Warning: %s", warning);
+  PrintWarnings(survey.warnings);
 }
 
 Status Show(const Arguments& arguments, Survey survey) {

@@ -79,7 +79,7 @@ int ShowTokens(const Arguments& arguments) {
   } else {
     PrintText(*file);
   }
-  return std::cout.flush() ? kSuccess : kFailure;
+  return kSuccess;
 }
 
 }  // namespace covey::cli

@@ -28,7 +28,7 @@ class Manager {
 
   [[noreturn]] void Run() {
     const std::jthread steward([this] {
-      Steward(api_, mover_).Run(filesystem_).IgnoreError();
+      Steward(api_, mover_).Run(filesystem_);
       _exit(0);
     });
     const uint64_t listener = std::random_device()();

@@ -35,16 +35,16 @@ Status About(uint64_t inode, const Status& status) {
 
 }  // namespace
 
-Status Steward::Run(const v1::Filesystem& at_start) {
+void Steward::Run(const v1::Filesystem& at_start) {
   for (bool watch_space = at_start.release_above_bytes() != 0;;) {
     const StatusOr<v1::Filesystem> now = api_.Describe(watch_space);
     Status status = now.status();
     if (now.ok()) {
-      if (now->archive() != at_start.archive()) return OkStatus();
+      if (now->archive() != at_start.archive()) return;
       watch_space = now->release_above_bytes() != 0;
       if (IsDue(*now)) status = GoOver(*now);
     }
-    if (ErrnoOf(status) == ENOTCONN) return status;
+    if (ErrnoOf(status) == ENOTCONN) return;
     if (!status.ok()) api_.Warn(status);
     std::this_thread::sleep_for(
         std::max(std::exchange(rest_, {}),

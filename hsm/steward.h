@@ -13,7 +13,7 @@ class Steward {
       : api_(api), mover_(mover), sweeper_(api, mover.archive()) {}
 
   // Blocks until the session has ended, or the archive has been moved.
-  Status Run(const v1::Filesystem& at_start);
+  void Run(const v1::Filesystem& at_start);
 
  private:
   struct Resident {

@@ -4,6 +4,13 @@
 
 namespace covey::monitor {
 
+std::optional<std::string> LeaderOf(const proto::Report& report) {
+  for (const proto::Report::Node& node : report.nodes()) {
+    if (node.member().server_capable()) return node.member().name();
+  }
+  return std::nullopt;
+}
+
 std::vector<proto::Report::Node> NodesOf(const proto::Report& report) {
   std::vector<proto::Report::Node> nodes(report.nodes().begin(),
                                          report.nodes().end());

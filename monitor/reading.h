@@ -45,6 +45,8 @@ struct Reading {
   std::vector<disk::Event> events;
 };
 
+// The name of the first member that can serve.
+std::optional<std::string> LeaderOf(const proto::Report& report);
 // What the report has, and the voters that are not members, as "dead".
 std::vector<proto::Report::Node> NodesOf(const proto::Report& report);
 

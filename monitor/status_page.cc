@@ -10,6 +10,7 @@
 #include "cms/quorum.h"
 #include "fence/chain.h"
 #include "monitor/event_text.h"
+#include "volume/filesystem_id.h"
 
 namespace covey::monitor {
 namespace {
@@ -64,8 +65,8 @@ Html Row(std::initializer_list<Html> cells) {
   return Element("tr", row);
 }
 
-Html Table(const Html& rows, const char* if_empty = "None.") {
-  return rows.text.empty() ? Dim(if_empty) : Element("table", rows);
+Html Table(const Html& rows) {
+  return rows.text.empty() ? Dim("None.") : Element("table", rows);
 }
 
 Html Section(const char* id, const char* title, const Html& inside) {
@@ -94,7 +95,7 @@ std::string NameOf(const proto::Report& report,
                    const proto::Report::Filesystem& row) {
   for (const auto& listed : report.view().registry().filesystems()) {
     if (listed.id() == row.id()) return listed.name();
-    if (listed.id() == (row.id() & UINT32_MAX))
+    if (listed.id() == LiveIdOf(row.id()))
       return "a snapshot of " + listed.name();
   }
   return "?";
@@ -102,11 +103,10 @@ std::string NameOf(const proto::Report& report,
 
 Html Nodes(const proto::Report& report) {
   Html cards;
-  bool leader_met = report.view().generation() == 0;
   for (const proto::Report::Node& node : NodesOf(report)) {
     const proto::Member& member = node.member();
     const bool leads =
-        member.server_capable() && !std::exchange(leader_met, true);
+        report.view().generation() != 0 && member.name() == LeaderOf(report);
     Html card = Element("div", Element("b", Text(member.name())) + Text(" ") +
                                    State(node.state()));
     card += Element("div", Dim(leads                     ? "leader"

@@ -72,8 +72,7 @@ StatusOr<bool> CheckMayResign(EventLoop& loop, const Sighting& seen,
     if (!seen.label.clone_of().empty()) return false;
     return Invalid("%s holds no filesystem, and may be a quorum device", path);
   }
-  if (disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id))
-    return false;
+  if (IsKnownCopy(seen)) return false;
   const StatusOr<Sighting> recorded = LookAt(listed->last_path(), {});
   const bool there =
       recorded.ok() && recorded->label.disk_uuid() == listed->uuid();
@@ -171,11 +170,8 @@ StatusOr<bool> Resignature(const std::vector<std::string>& paths, bool force) {
           "some of those are a cluster's own disks; name only copies");
     }
     if (clone.Filesystems().empty()) RETURN_IF_ERROR(clone.Choose({}).status());
-    ASSIGN_OR_RETURN(const rpc::Authority made,
-                     rpc::MakeAuthority(clone.cluster_name()));
-    Registry::Authority authority;
-    authority.set_certificate_pem(made.certificate_pem);
-    authority.set_key_pem(made.private_key_pem);
+    ASSIGN_OR_RETURN(const Registry::Authority authority,
+                     NewAuthority(clone.cluster_name()));
     RETURN_IF_ERROR(loop.RunUntilDone(clone.Rebrand(loop)));
     RETURN_IF_ERROR(loop.RunUntilDone(clone.Secede(loop, authority)));
     clone.Close();

@@ -44,10 +44,6 @@ std::vector<std::string> Candidates(const DiskPaths& paths,
   return all;
 }
 
-bool IsKnownCopy(const Sighting& seen) {
-  return disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id);
-}
-
 // No node looks at the claim blocks of the last slots until all others are
 // taken.
 Task<Status> WriteAndLook(EventLoop& loop, offline::OpenedDisk& a,

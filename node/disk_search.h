@@ -44,6 +44,10 @@ StatusOr<Sighting> Search(const DiskPaths& paths,
 
 // Whether `seen` is known to be the very disk that is listed.
 bool IsOriginal(const Sighting& seen, const disk::Registry::Disk& listed);
+// Whether its label was written on another device.
+inline bool IsKnownCopy(const Sighting& seen) {
+  return disk::AreDifferentDevices(seen.label.device_id(), seen.info.device_id);
+}
 bool IsProvenCopy(const DiskPaths& paths, const Sighting& seen);
 // Fails with EMEDIUMTYPE if it is, or may be, a copy of another on this host.
 Status CheckNotCopy(const DiskPaths& paths, const Sighting& seen);

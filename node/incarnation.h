@@ -71,7 +71,6 @@ class Incarnation final : private cms::World,
   bool reserves() const { return manager_.reserves(); }
   std::vector<std::string> Warnings() const;
 
-  Filesystems& filesystems() { return filesystems_; }
   const Filesystems& filesystems() const { return filesystems_; }
   const Mirrors& mirrors() const { return mirrors_; }
   void OnClientAdded();

@@ -27,9 +27,7 @@ StatusOr<Kinship> KinshipOf(Remote& remote, const Registry& registry,
   }
   kin.original = listed->last_path();
   kin.kind = IsOriginal(*seen, *listed) ? Kinship::kMember : Kinship::kCopy;
-  if (kin.kind == Kinship::kMember ||
-      disk::AreDifferentDevices(seen->label.device_id(),
-                                seen->info.device_id)) {
+  if (kin.kind == Kinship::kMember || IsKnownCopy(*seen)) {
     return kin;
   }
   ASSIGN_OR_RETURN(const Sighting member, [&]() -> StatusOr<Sighting> {

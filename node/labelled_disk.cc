@@ -100,8 +100,9 @@ Task<Status> LabelledDisk::WriteInTurn(uint32_t slot, disk::SlotRecord record) {
   co_return co_await slots_.Write(slot, std::move(record));
 }
 
-// A node has the same slot on every disk, though it has claimed it only on the
-// first. Readers look no further than the last slot that anyone has claimed.
+// A node has the same slot on every disk, though it has claimed it only on
+// those that were home disks then. Readers look no further than the last slot
+// that anyone has claimed.
 Task<Status> LabelledDisk::ShutDoors() {
   while (!doors_shut_) {
     CO_ASSIGN_OR_RETURN(const auto records, co_await slots_.ReadAll());

@@ -100,21 +100,6 @@ Status Confirm(Remote& remote, const std::string& node, bool remove) {
 
 }  // namespace
 
-StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
-    Remote& remote, const disk::Registry& registry, const std::string& name) {
-  uint32_t id = 0;
-  if (name.empty() && remote.local()) {
-    id = remote.local()->filesystem();
-  } else if (name.empty()) {
-    ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
-    if (const auto named = site->NamedFilesystems(); named.size() == 1)
-      id = named[0].id();
-  }
-  if (const auto* found = volume::FindId(registry.filesystems(), id))
-    return *found;
-  return volume::FindFilesystem(registry, name);
-}
-
 Status Relocate(Remote& remote, const std::string& filesystem,
                 const std::string& node) {
   ASSIGN_OR_RETURN(const proto::Report report, remote.Connect());

@@ -11,10 +11,6 @@ namespace covey::node {
 // filesystem of the mount or the disk that was the target.
 Status Relocate(Remote& remote, const std::string& filesystem,
                 const std::string& node);
-// The filesystem called `name`, or else that of the target.
-StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
-    Remote& remote, const disk::Registry& registry, const std::string& name);
-
 // Both wait until that incarnation has gone, and the others have recovered.
 Status Withdraw(Remote& remote, const std::string& node);
 Status Evict(Remote& remote, const std::string& node);

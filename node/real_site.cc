@@ -102,8 +102,9 @@ std::vector<Registry::Filesystem> RealSite::FilesystemsOn(
 
 StatusOr<Registry::Filesystem> RealSite::ChooseFilesystem(
     const std::string& name) {
-  const auto named = NamedFilesystems();
-  if (name.empty() && named.size() == 1) return named[0];
+  const auto* named =
+      volume::FindId(registry_.filesystems(), NamedFilesystem());
+  if (name.empty() && named != nullptr) return *named;
   return volume::FindFilesystem(registry_, name);
 }
 

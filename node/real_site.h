@@ -31,8 +31,9 @@ class RealSite final : public Site {
   const disk::Registry& registry() const { return registry_; }
   std::vector<disk::Registry::Filesystem> FilesystemsOn(
       const std::string& disk_uuid);
-  // Those that lie on the disk which was named.
-  std::vector<disk::Registry::Filesystem> NamedFilesystems() {
+  // The id of the filesystem on the disk that was named. 0 unless it has just
+  // one.
+  uint32_t NamedFilesystem() {
     return FilesystemsOn(named_disk().label.disk_uuid());
   }
   // With no `name`, the only one of those, or else as volume::FindFilesystem.

@@ -9,6 +9,7 @@
 #include "node/host.h"
 #include "node/proof.h"
 #include "node/seat.h"
+#include "volume/layout.h"
 
 namespace covey::node {
 namespace {
@@ -202,6 +203,20 @@ StatusOr<FileClaims> DescribeFile(const std::string& path) {
   const auto reply = CallAdmin(socket, request);
   RETURN_IF_ERROR(Annotate(reply.status(), path));
   return FileClaims{file.inode, reply->description()};
+}
+
+StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
+    Remote& remote, const disk::Registry& registry, const std::string& name) {
+  uint32_t id = 0;
+  if (name.empty() && remote.local()) {
+    id = remote.local()->filesystem();
+  } else if (name.empty()) {
+    ASSIGN_OR_RETURN(RealSite * site, remote.Disks());
+    id = site->NamedFilesystem();
+  }
+  if (const auto* found = volume::FindId(registry.filesystems(), id))
+    return *found;
+  return volume::FindFilesystem(registry, name);
 }
 
 }  // namespace covey::node

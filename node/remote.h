@@ -77,4 +77,8 @@ struct FileClaims {
 // Who holds and who waits for the tokens and locks of a file on a mount.
 StatusOr<FileClaims> DescribeFile(const std::string& path);
 
+// The filesystem called `name`, or else that of the target.
+StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
+    Remote& remote, const disk::Registry& registry, const std::string& name);
+
 }  // namespace covey::node

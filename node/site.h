@@ -4,8 +4,8 @@
 #include <memory>
 
 #include "mds/store/store.h"
-#include "node/filesystem_id.h"
 #include "node/home.h"
+#include "volume/filesystem_id.h"
 #include "volume/volume.h"
 
 namespace covey::node {

@@ -4,9 +4,9 @@
 #include <memory>
 #include <optional>
 
-#include "node/filesystem_id.h"
 #include "node/idle_filesystem.h"
 #include "node/survey.h"
+#include "volume/filesystem_id.h"
 
 namespace covey::node {
 

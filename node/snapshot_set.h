@@ -5,9 +5,9 @@
 #include <optional>
 
 #include "mdc/client.h"
-#include "node/filesystem_id.h"
 #include "node/server_thread.h"
 #include "node/volume_set.h"
+#include "volume/filesystem_id.h"
 #include "volume/snapshot/origin.h"
 #include "volume/snapshot/view.h"
 

@@ -7,6 +7,7 @@
 #include "cms/quorum.h"
 #include "fence/chain.h"
 #include "fence/coordinators.h"
+#include "monitor/reading.h"
 #include "node/idle_filesystem.h"
 #include "node/last_view.h"
 #include "node/snapshot_warnings.h"
@@ -31,11 +32,10 @@ void Warn(Survey& survey, const std::string& line) {
 
 void TakeReport(const proto::Report& report, Survey& survey) {
   survey.view = report.view();
+  survey.leader = monitor::LeaderOf(report);
   survey.votes = static_cast<int>(report.votes());
   for (const proto::Report::Node& node : report.nodes()) {
     const cms::Member& member = node.member();
-    if (member.server_capable() && !survey.leader)
-      survey.leader = member.name();
     survey.nodes.push_back(
         {member.name(), node.state(), member.host(), member.pid(),
          member.addresses().empty() ? "" : member.addresses(0),

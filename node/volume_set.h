@@ -35,7 +35,7 @@ class VolumeSet {
   // Gives it the layout that `registry` has. As SharedVolume::set_geometry.
   Task<Status> Install(std::shared_ptr<const disk::Registry> registry,
                        uint32_t id);
-  // Makes the log forget all that it can, for a node that leaves.
+  // As SharedVolume::Clean, for all. `now` is for a node that leaves.
   Task<> Clean(bool now);
   // As in SharedVolume, for all.
   void Pause();

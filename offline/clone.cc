@@ -198,12 +198,10 @@ Status Clone::AddFilesystem(Registry& registry,
 
 Task<Status> Clone::Secede(Random& random, Registry::Authority authority) {
   if (!seceded_) {
-    Registry registry;
-    registry.set_generation(1);
-    registry.set_cluster_uuid(disk::NewUuid(random));
-    registry.set_cluster_name(origin_.cluster_name());
+    Registry registry = NewRegistry(
+        random,
+        {.name = origin_.cluster_name(), .authority = std::move(authority)});
     registry.set_heartbeat_timeout_ms(origin_.heartbeat_timeout_ms());
-    *registry.mutable_authority() = std::move(authority);
     AddDisks(registry);
     for (const Registry::Filesystem& filesystem : Filesystems()) {
       CO_RETURN_IF_ERROR(

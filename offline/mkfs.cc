@@ -155,9 +155,7 @@ Registry NewRegistry(Random& random, const MkfsOptions& options) {
   registry.set_generation(1);
   registry.set_cluster_uuid(disk::NewUuid(random));
   registry.set_cluster_name(options.name);
-  Registry::Authority& authority = *registry.mutable_authority();
-  authority.set_certificate_pem(options.authority_certificate_pem);
-  authority.set_key_pem(options.authority_key_pem);
+  *registry.mutable_authority() = options.authority;
   return registry;
 }
 

@@ -34,8 +34,7 @@ struct MkfsOptions {
   std::variant<uint64_t, Percent> reserve = Percent{5};
   // Destroys what the disk holds, and its reservation, unless it is in use.
   bool force = false;
-  std::string authority_certificate_pem;
-  std::string authority_key_pem;
+  disk::Registry::Authority authority;
   // Writes an empty filesystem, on the loop. The volume may hold old data.
   // Without it the disks get no volume.
   std::function<Task<Status>(volume::Volume&)> format;

@@ -32,6 +32,12 @@ volume::Devices Devices(const OpenedDisk& opened) {
   return {{opened.label.disk_uuid(), opened.area.get()}};
 }
 
+disk::Registry::Authority WithKey(const std::string& pem) {
+  disk::Registry::Authority authority;
+  authority.set_key_pem(pem);
+  return authority;
+}
+
 class MkfsTest : public ::testing::Test {
  protected:
   StatusOr<MkfsResult> Make(const std::string& path, bool force = false) {
@@ -67,7 +73,7 @@ class MkfsTest : public ::testing::Test {
   testing::ScratchImage image_{kSmallestDiskBytes};
   const std::string path_ = image_.path();
   MkfsOptions options_ = {
-      .name = "media", .authority_key_pem = "key", .format = WriteMark};
+      .name = "media", .authority = WithKey("key"), .format = WriteMark};
 };
 
 TEST_F(MkfsTest, OtherToolsAcceptTheTableAtBothSectorSizes) {

@@ -36,7 +36,7 @@ std::vector<Buffer> Storage::CopiesOf(uint32_t volume, uint64_t offset_bytes) {
 // As with a real thread, nothing that was posted to it runs once it has gone.
 class SimSite::SimWorkplace final : public node::Workplace {
  public:
-  SimWorkplace(SimSite& site, node::FilesystemId filesystem)
+  SimWorkplace(SimSite& site, FilesystemId filesystem)
       : thread_(site.storage_.home().timeline().NewProcess(
             site.process_.name() + " (server)", &site.process_)),
         storage_(site.storage_),
@@ -47,8 +47,8 @@ class SimSite::SimWorkplace final : public node::Workplace {
   Runtime runtime() override { return thread_.runtime(); }
   StatusOr<std::unique_ptr<mds::Store>> OpenStore(
       volume::Volume& volume) override {
-    const uint32_t live = node::LiveIdOf(filesystem_);
-    const uint32_t number = node::SnapshotOf(filesystem_);
+    const uint32_t live = LiveIdOf(filesystem_);
+    const uint32_t number = SnapshotOf(filesystem_);
     ASSIGN_OR_RETURN(
         const Buffer first,
         number == 0 ? storage_.CopiesOf(live, 0).at(0)
@@ -60,7 +60,7 @@ class SimSite::SimWorkplace final : public node::Workplace {
  private:
   Process& thread_;
   Storage& storage_;
-  const node::FilesystemId filesystem_;
+  const FilesystemId filesystem_;
   const Life life_;
 };
 
@@ -151,7 +151,7 @@ Status SimSite::Kill(const disk::SlotRecord& record) {
 }
 
 std::unique_ptr<node::Workplace> SimSite::MakeWorkplace(
-    node::FilesystemId filesystem) {
+    FilesystemId filesystem) {
   return std::make_unique<SimWorkplace>(*this, filesystem);
 }
 

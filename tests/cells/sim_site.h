@@ -54,7 +54,7 @@ class SimSite final : public node::Site {
   }
   Task<Status> Mend() override { co_return OkStatus(); }
   std::unique_ptr<node::Workplace> MakeWorkplace(
-      node::FilesystemId filesystem) override;
+      FilesystemId filesystem) override;
 
  private:
   class SimWorkplace;

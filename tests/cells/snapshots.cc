@@ -141,8 +141,7 @@ Task<> Snapshots::Delete(Cells::Daemon& daemon, Known& known) {
 Task<> Snapshots::Visit(Cells::Daemon& daemon, Known& known) {
   LogInfo("mounting snapshot %d on %s", known.about.number(),
           Cells::NameOf(daemon.node));
-  const node::FilesystemId id =
-      node::IdOfSnapshot(kFilesystem, known.about.number());
+  const FilesystemId id = IdOfSnapshot(kFilesystem, known.about.number());
   const StatusOr<volume::Volume*> volume =
       co_await daemon.cell.WaitUntilServed(id, 10s);
   if (!volume.ok()) co_return;

@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-namespace covey::node {
+namespace covey {
 
 // The registry's id of the filesystem, with a snapshot's number in the upper
 // half.
@@ -16,4 +16,4 @@ constexpr uint32_t LiveIdOf(FilesystemId id) { return id & UINT32_MAX; }
 // 0 for the live filesystem.
 constexpr uint32_t SnapshotOf(FilesystemId id) { return id >> 32; }
 
-}  // namespace covey::node
+}  // namespace covey
