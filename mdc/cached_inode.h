@@ -23,6 +23,9 @@ using tokens::kAttributeTokens;
 using tokens::TokenSet;
 using enum tokens::Token;
 
+// To change an inode's attributes or its links.
+constexpr TokenSet kChangeInode = tokens::Write(kAttr, kTimes);
+
 // A file has dirty data only while the client owns all of these.
 constexpr TokenSet kDirtyTokens = tokens::kDataTokens | tokens::kMapTokens;
 

@@ -5,6 +5,7 @@
 #include "disk/iscsi_url.h"
 #include "node/configure.h"
 #include "node/kinship.h"
+#include "node/new_authority.h"
 #include "offline/clone.h"
 #include "offline/partition_table.h"
 #include "offline/relabel.h"

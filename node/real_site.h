@@ -34,9 +34,11 @@ class RealSite final : public Site {
   // The id of the filesystem on the disk that was named. 0 unless it has just
   // one.
   uint32_t NamedFilesystem() {
-    return FilesystemsOn(named_disk().label.disk_uuid());
+    const auto found = FilesystemsOn(named_disk().label.disk_uuid());
+    return found.size() == 1 ? found[0].id() : 0;
   }
-  // With no `name`, the only one of those, or else as volume::FindFilesystem.
+  // With no `name`, that one if there is one, or else as
+  // volume::FindFilesystem.
   StatusOr<disk::Registry::Filesystem> ChooseFilesystem(
       const std::string& name);
   offline::OpenedDisk& first_disk() const;

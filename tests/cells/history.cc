@@ -3,23 +3,9 @@
 #include <array>
 
 #include "absl/strings/str_format.h"
+#include "tests/sim/token_conflicts.h"
 
 namespace covey::testing {
-namespace {
-
-struct Owner {
-  tokens::TokenSet owned;
-  bool alone;
-};
-
-bool Conflict(const Owner& a, const Owner& b, tokens::Token token) {
-  return a.owned.Has(token) && b.owned.Has(token) &&
-         (a.owned[token] != b.owned[token] ||
-          a.owned[token] == tokens::Level::kWrite ||
-          (token == mdc::kIoExcl && (a.alone || b.alone)));
-}
-
-}  // namespace
 
 Tenure& History::NewTenure(size_t node, Life life, TestMount& mount) {
   return tenures_.emplace_back(Tenure{node, life, &mount});
@@ -69,21 +55,12 @@ void History::OnSynced(Subject subject, const Standing& before) {
 }
 
 void History::CheckTokens() {
-  std::map<InodeId, std::vector<Owner>> owners;
+  std::vector<mdc::Client*> clients;
   for (const Tenure& tenure : tenures_) {
-    if (IsOver(tenure) || !tenure.mount->client().status().ok()) continue;
-    tenure.mount->client().cache().ForEach([&](const mdc::CachedInode& inode) {
-      const Owner ours = {inode.owned(), inode.alone};
-      for (const Owner& other : owners[inode.id]) {
-        for (const tokens::Token token : tokens::kAllTokens) {
-          if (!Conflict(ours, other, token)) continue;
-          referee_.Foul(absl::StrCat("two members own ", NameOf(token),
-                                     " of inode ", inode.id));
-        }
-      }
-      owners[inode.id].push_back(ours);
-    });
+    if (!IsOver(tenure)) clients.push_back(&tenure.mount->client());
   }
+  for (const std::string& conflict : TokenConflicts(clients))
+    referee_.Foul(conflict);
 }
 
 }  // namespace covey::testing

@@ -1,4 +1,4 @@
-add_library(covey_test_mount STATIC test_mount.cc)
+add_library(covey_test_mount STATIC test_mount.cc token_conflicts.cc)
 covey_configure(covey_test_mount ${COVEY_PCH})
 target_link_libraries(covey_test_mount PUBLIC covey_mdc)
 

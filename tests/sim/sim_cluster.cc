@@ -4,6 +4,7 @@
 
 #include "mds/format.h"
 #include "offline/fsck.h"
+#include "tests/sim/token_conflicts.h"
 
 namespace covey::testing {
 namespace {
@@ -135,14 +136,15 @@ std::vector<std::string> SimCluster::Check() {
 std::string SimCluster::DescribeWaits() const {
   std::string text;
   for (size_t node = 0; node < mounts_.size(); node++) {
-    mounts_[node]->client().cache().ForEach([&](const mdc::CachedInode& inode) {
-      if (!inode.waiting() && inode.kept() == inode.owned()) return;
+    for (const mdc::InodePtr& inode : mounts_[node]->client().cache().All()) {
+      if (!inode->waiting() && inode->kept() == inode->owned()) continue;
       absl::StrAppendFormat(
           &text, "node%d, inode %d%s%s: owns {%s}, uses {%s}, owes {%s}\n",
-          node, inode.id, inode.waiting() ? ", waiting" : "",
-          inode.returning() ? ", returning" : "", inode.owned().ToString(),
-          inode.in_use().ToString(), (inode.owned() - inode.kept()).ToString());
-    });
+          node, inode->id, inode->waiting() ? ", waiting" : "",
+          inode->returning() ? ", returning" : "", inode->owned().ToString(),
+          inode->in_use().ToString(),
+          (inode->owned() - inode->kept()).ToString());
+    }
   }
   return text;
 }
@@ -176,29 +178,9 @@ void SimCluster::Observe(bool to_server, const std::string& bytes) {
 }
 
 void SimCluster::CheckTokens() {
-  struct Owner {
-    tokens::TokenSet owned;
-    bool alone;
-  };
-  std::map<InodeId, std::vector<Owner>> owners;
-  for (const auto& mount : mounts_) {
-    if (!mount->client().status().ok()) continue;
-    mount->client().cache().ForEach([&](const mdc::CachedInode& inode) {
-      const Owner ours = {inode.owned(), inode.alone};
-      for (const Owner& other : owners[inode.id]) {
-        for (const tokens::Token token : tokens::kAllTokens) {
-          const tokens::Level level = ours.owned[token];
-          if (!ours.owned.Has(token) || !other.owned.Has(token)) continue;
-          if (level != other.owned[token] || level == tokens::Level::kWrite ||
-              (token == mdc::kIoExcl && (ours.alone || other.alone))) {
-            violations_.push_back(absl::StrCat("two nodes have ", NameOf(token),
-                                               " of inode ", inode.id));
-          }
-        }
-      }
-      owners[inode.id].push_back(ours);
-    });
-  }
+  std::vector<mdc::Client*> clients;
+  for (const auto& mount : mounts_) clients.push_back(&mount->client());
+  std::ranges::move(TokenConflicts(clients), std::back_inserter(violations_));
 }
 
 }  // namespace covey::testing

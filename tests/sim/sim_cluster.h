@@ -34,7 +34,6 @@ class SimCluster {
   SimRuntime& sim() { return sim_; }
   MemoryDisk& disk() { return *disk_; }
   MemoryStore& store() { return *store_; }
-  mds::Server& server() { return *server_; }
   const std::vector<std::string>& violations() const { return violations_; }
   // How often each kind of message has been delivered.
   const std::map<std::string, uint64_t>& seen() const { return seen_; }

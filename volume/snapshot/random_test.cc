@@ -4,6 +4,7 @@
 
 #include <map>
 
+#include "base/byte_range.h"
 #include "base/has.h"
 #include "base/log.h"
 #include "tests/support/matchers.h"
