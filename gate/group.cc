@@ -57,7 +57,7 @@ Task<> Group::Keep() {
     in_grace_ = round == 0;
     const bool was_well = trouble_.ok();
     // One that remembers may have been changed through NATALIE since.
-    const bool all = (round == 1 && booting()) || (round > 0 && !was_well);
+    const bool all = round == 1 && booting();
     if (const Status status = co_await Apply(all); !status.ok() && was_well) {
       LogError("cluster %s: %s", config_.name, status.message());
     }
@@ -150,6 +150,7 @@ Task<Status> Group::Obey(const grits::Order& order) {
 Task<Status> Group::Apply(bool all) {
   const SharedMutex::Lock lock(applying_, SharedMutex::Mode::kExclusive);
   co_await lock.Granted();
+  all = all || !trouble_.ok();  // Or its success would hide the failure.
   Scope scope(runtime_.executor);
   std::vector<Future<Status>> changes;
   for (const auto& resource : resources_) {

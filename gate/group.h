@@ -39,7 +39,8 @@ class Group {
                         rpc::Conversation& caller);
   Task<StatusOr<grits::Order>> Challenge(rpc::Conversation& caller);
   Task<Status> Obey(const grits::Order& order);
-  // Unless `all`, it leaves out the resources that remember.
+  // Unless `all`, or the last has failed, it leaves out the resources that
+  // remember.
   Task<Status> Apply(bool all = true);
   Access AccessAt(const Resource& resource, Standing standing) const;
   bool booting() const;

@@ -21,10 +21,12 @@ class Storage final : public Resource {
     co_return status;
   }
   Task<Status> Check() override { co_return OkStatus(); }
+  bool remembers() const override { return lasting; }
 
   std::string rights = "a=rw:b=rw:c=rw";
   Duration drain = 1ms;
   Status status;
+  bool lasting = false;
 
  private:
   Executor& executor_;
@@ -92,6 +94,21 @@ class GroupTest : public ::testing::Test {
   Storage* storage_ = nullptr;
   std::optional<Group> group_;
 };
+
+TEST_F(GroupTest, ASlowFailureOfAResourceThatRemembersIsTriedAgain) {
+  BootAt("5");
+  storage_->lasting = true;
+  storage_->drain = 2 * Group::kBootGrace;  // A routine round queues meanwhile.
+  storage_->status = PosixError(EIO, "no restart");
+  Caller node(*this);
+  EXPECT_FALSE(IsDone(node.Say("deny_self: 'a'")));
+  sim_.RunFor(1s);
+  EXPECT_THAT(node.Say("get {}").outcome().error(), HasSubstr("no restart"));
+  storage_->status = OkStatus();
+  sim_.RunFor(1min);
+  EXPECT_EQ(storage_->rights, "");
+  EXPECT_TRUE(IsDone(node.Say("get {}")));
+}
 
 TEST_F(GroupTest, BootsClosedThenTakesItsPostureAndAsksTheFirstToCall) {
   Boot(grits::READ);
