@@ -44,6 +44,11 @@ TEST(RangeSetTest, AgreesWithABitmap) {
     ASSERT_EQ(BitsOf(set.Gaps(query)), ~bits & asked);
     ASSERT_EQ(set.Contains(query), (bits & asked) == asked);
     ASSERT_EQ(set.Overlaps(query), (bits & asked).any());
+    std::vector<Range> touching = set.ranges();
+    std::erase_if(touching, [&](Range run) {
+      return run.end < query.begin || run.begin > query.end;
+    });
+    ASSERT_EQ(set.Touching(query), touching);
   }
 }
 

@@ -1,6 +1,7 @@
 #include "base/task.h"
 
 #include <gtest/gtest.h>
+#include <malloc.h>
 
 #include "base/event_loop.h"
 #include "base/future.h"
@@ -43,6 +44,17 @@ TEST(TaskTest, CancelledTaskIsDestroyedAndNeverResumes) {
   sim.RunFor(0s);
   EXPECT_EQ(*out, 0);
   EXPECT_EQ(out.use_count(), 1);
+}
+
+TEST(TaskTest, SignalForgetsWaitsThatWereGivenUp) {
+  Signal signal;
+  const Future<Done> kept = signal.Wait();
+  const auto heap_bytes = [] { return mallinfo2().uordblks; };
+  const size_t before = heap_bytes();
+  for (int i = 0; i < 100'000; i++) std::ignore = signal.Wait();
+  EXPECT_LT(heap_bytes(), before + 100'000);
+  signal.NotifyAll();
+  EXPECT_TRUE(kept.await_ready());
 }
 
 TEST(TaskTest, TimerRunsOnlyItsLatestCallback) {

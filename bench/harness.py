@@ -112,7 +112,7 @@ class Cluster:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._kill_daemons(*self.pids)  # All at once, or the rest would busily recover.
+        self.send(signal.SIGKILL, *self.pids)  # All at once, or the rest would busily recover.
         for node in self.pids:
             force_unmount(Path(node).absolute())
         for node in list(self.pids):
@@ -142,8 +142,13 @@ class Cluster:
         for node in reversed(list(self.pids)):
             self.unmount(node)
 
+    def send(self, number: signal.Signals, *nodes: str) -> None:
+        for node in nodes:
+            with contextlib.suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._pidfds[node], number)
+
     def kill(self, node: str) -> None:
-        self._kill_daemons(node)
+        self.send(signal.SIGKILL, node)
         force_unmount(Path(node).absolute())
         self._await_end(node)
 
@@ -161,7 +166,7 @@ class Cluster:
     def time_limit(self, seconds: float, what: str) -> Iterator[None]:
         """Kills the nodes if the body overruns, as nothing else frees a call stuck in one."""
         deadline = time.monotonic() + seconds
-        timer = threading.Timer(seconds, lambda: self._kill_daemons(*self.pids))
+        timer = threading.Timer(seconds, lambda: self.send(signal.SIGKILL, *self.pids))
         timer.start()
         try:
             yield
@@ -169,11 +174,6 @@ class Cluster:
             timer.cancel()
             if time.monotonic() >= deadline:
                 fail(f"{what} took over {seconds} s")
-
-    def _kill_daemons(self, *nodes: str) -> None:
-        for node in nodes:
-            with contextlib.suppress(ProcessLookupError):
-                signal.pidfd_send_signal(self._pidfds[node], signal.SIGKILL)
 
     def _await_end(self, node: str) -> None:
         if not select.select([self._pidfds[node]], [], [], PATIENCE_S)[0]:

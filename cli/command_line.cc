@@ -72,8 +72,7 @@ class CommandLine {
     }
     arguments_.options = absl::StrJoin(options_, ",");
     const int code = command_();
-    // Output that has been lost is no success.
-    return std::cout.flush() || code != kSuccess ? code : kFailure;
+    return code == kSuccess ? ExitCodeOf(FlushOutput()) : code;
   }
 
  private:

@@ -121,7 +121,8 @@ int Fsck(const Arguments& arguments) {
   } else {
     PrintText(*report, arguments);
   }
-  if (!std::cout.flush()) return kFsckCannotRun;
+  if (const Status printed = FlushOutput(); !printed.ok())
+    return Fail(printed, kFsckCannotRun);
   if (report->problems.empty()) return kSuccess;
   return report->mended ? kFsckMended : kFsckDamaged;
 }

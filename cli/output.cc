@@ -31,6 +31,11 @@ void PrintWarnings(const std::vector<std::string>& warnings) {
   for (const std::string& warning : warnings) Line("Warning: %s", warning);
 }
 
+Status FlushOutput() {
+  return std::cout.flush() ? OkStatus()
+                           : PosixError(EIO, "cannot write to standard output");
+}
+
 int Fail(const Status& error, int exit_code) {
   std::cerr << "covey: " << Printable(MessageOf(error)) << '\n';
   return exit_code;

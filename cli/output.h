@@ -45,6 +45,9 @@ inline Json OrNull(const std::optional<std::string>& text) {
 
 void PrintWarnings(const std::vector<std::string>& warnings);
 
+// Fails if anything that was printed has been lost.
+Status FlushOutput();
+
 // Prints one line on standard error, and returns `exit_code`.
 int Fail(const Status& error, int exit_code = kFailure);
 inline int ExitCodeOf(const Status& status) {

@@ -9,10 +9,9 @@ int WithCluster(const Arguments& arguments,
                 const std::function<Status(node::Remote&)>& work) {
   const auto remote =
       node::Remote::Open(arguments.target, {.others = arguments.other_disks});
-  const Status status = remote.ok() ? work(**remote) : remote.status();
-  const bool printed = std::cout.flush().good();
-  if (!status.ok()) return Fail(status);
-  return printed ? kSuccess : kFailure;
+  Status status = remote.ok() ? work(**remote) : remote.status();
+  status.Update(FlushOutput());
+  return ExitCodeOf(status);
 }
 
 int WithSurvey(const Arguments& arguments,

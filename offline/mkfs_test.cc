@@ -8,6 +8,7 @@
 #include "disk/slots.h"
 #include "offline/open_disk.h"
 #include "tests/support/matchers.h"
+#include "tests/support/output_of.h"
 #include "tests/support/scratch_disk.h"
 #include "volume/private_volume.h"
 

@@ -6,6 +6,7 @@
 #include <regex>
 
 #include "tests/support/matchers.h"
+#include "tests/support/output_of.h"
 #include "tests/support/scratch_disk.h"
 
 namespace covey::offline {

@@ -168,9 +168,7 @@ TEST_F(CrashTest, PowerCutAtAnyRequestOfTidyingClosingOrOpeningLosesNothing) {
 }
 
 TEST_F(CrashTest, PowerCutsAreNoticedIfTheDiskIgnoresFlushes) {
-  rig_.OnDisk([](MemoryDisk& disk) {
-    disk.IgnoreFlushes([](uint64_t) { return true; });
-  });
+  rig_.OnDisk([](MemoryDisk& disk) { disk.IgnoreFlushes(); });
   std::vector<Cut> cuts = WriteUnderCuts(/*seed=*/1, 40, 10);
   EXPECT_TRUE(std::ranges::any_of(
       cuts, [&](Cut& cut) { return !Recover(cut, false).ok(); }));

@@ -1,5 +1,5 @@
 add_library(covey_cells STATIC
-  autopsy.cc cells.cc disk_path.cc disk_port.cc network.cc referee.cc seeds.cc sim_site.cc
+  autopsy.cc cells.cc disk_path.cc disk_port.cc network.cc referee.cc sim_site.cc
   sim_store.cc target.cc timeline.cc)
 covey_configure(covey_cells ${COVEY_TEST_PCH})
 target_link_libraries(covey_cells PUBLIC covey_node covey_testing)

@@ -41,8 +41,8 @@ void ShutDownAndCheck(Cells& cells, Mounts& mounts) {
   for (auto& [uuid, target] : storage.targets) target.Restart();
   for (const auto& [id, store] : storage.stores) {
     const disk::Registry& registry = storage.registry();
-    const uint64_t bytes = volume::LengthOf(
-        registry, volume::FindId(registry.volumes(), id)->layout());
+    const uint64_t bytes =
+        volume::LengthOf(registry, volume::LayoutOf(registry, id));
     Check(store, bytes / kBlockBytes, cells.referee());
   }
 }

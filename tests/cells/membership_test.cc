@@ -6,7 +6,7 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "tests/cells/cells.h"
-#include "tests/cells/seeds.h"
+#include "tests/support/seeds.h"
 
 namespace covey::testing {
 namespace {

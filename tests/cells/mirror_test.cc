@@ -5,8 +5,8 @@
 #include "absl/strings/str_cat.h"
 #include "base/log.h"
 #include "tests/cells/ending.h"
-#include "tests/cells/seeds.h"
 #include "tests/cells/snapshots.h"
+#include "tests/support/seeds.h"
 #include "volume/edits.h"
 #include "volume/repositories.h"
 

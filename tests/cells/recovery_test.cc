@@ -6,7 +6,7 @@
 #include "absl/strings/str_format.h"
 #include "base/log.h"
 #include "tests/cells/ending.h"
-#include "tests/cells/seeds.h"
+#include "tests/support/seeds.h"
 
 namespace covey::testing {
 namespace {

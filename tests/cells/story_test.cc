@@ -6,8 +6,8 @@
 #include "node/proof.h"
 #include "node/seat.h"
 #include "tests/cells/cells.h"
-#include "tests/cells/seeds.h"
 #include "tests/support/matchers.h"
+#include "tests/support/seeds.h"
 
 namespace covey::testing {
 namespace {

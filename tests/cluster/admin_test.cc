@@ -63,10 +63,6 @@ class AdminTest : public ClusterTest {
   static Path QuorumImage(const std::string& name) {
     return MakeImage(name, 32 * kMiB);
   }
-  void Kill(const std::string& node) const {
-    Daemon(node).Signal(SIGKILL);
-    ASSERT_TRUE(Daemon(node).EndsWithin(30s));
-  }
 };
 
 using AnalyzeTest = ClusterTest;
@@ -113,7 +109,7 @@ TEST_F(AdminTest, RunningClusterAgreesWithTheAnalysis) {
   EXPECT_TRUE(
       Eventually([&] { return KeyHolders(disk_, 2) == Argv{"2", "3"}; }));
 
-  Kill("4");
+  Daemon("4").KillAndWait();
   ASSERT_TRUE(Eventually([&] {
     return StatesAt(disk_) == Argv{"stable", "stable", "stable", "dead"};
   }));
@@ -250,7 +246,7 @@ TEST_F(AdminTest, StuckRecoverySaysWhatEndsTheWait) {
   EXPECT_TRUE(Refuses(1, {"fence", "test", a}, "checks failed"));
   // Or its silence would soon prove that it has ended on this host.
   Covey({"config", "set", a, "heartbeat_timeout", "30s"});
-  Kill("b");
+  Daemon("b").KillAndWait();
   ASSERT_TRUE(
       Eventually([&] { return StatesAt(a) == Argv{"recovering", "dead"}; }));
   EXPECT_THAT(Covey({"status", a}),

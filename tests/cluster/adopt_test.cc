@@ -47,10 +47,10 @@ class AdoptTest : public ClusterTest {
     return Execute(rest);
   }
   std::string Refusal(const Argv& rest = {}) {
-    const std::string before = MustExecute({"cksum", disk_});
+    const size_t before = Fingerprint(disk_);
     const Outcome outcome = Adopt(rest);
     EXPECT_TRUE(Exits(1, outcome));
-    EXPECT_EQ(MustExecute({"cksum", disk_}), before);
+    EXPECT_EQ(Fingerprint(disk_), before);
     return outcome.err;
   }
 
@@ -274,7 +274,8 @@ TEST_P(AdoptEachTest, ACrashAtAnyFlushLeavesOneOfTheTwoWhole) {
       if (was_adopted == step.empty())
         ASSERT_TRUE(Exits(
             0, Adopt(was_adopted ? Argv{"--rollback", "--force"} : Argv{})));
-      MustExecute({"cp", "--sparse=always", disk_, Scratch("before.img")});
+      if (step == Argv{"--commit"})
+        MustExecute({"cp", "--sparse=always", disk_, Scratch("before.img")});
       Argv command = {"env",
                       "LD_PRELOAD=" + shim.string(),
                       "ASAN_OPTIONS=verify_asan_link_order=0",
@@ -323,7 +324,7 @@ TEST_F(AdoptTest, ANodeThatSleepsThroughARollbackWritesNothingMore) {
   Daemon("a").Signal(SIGSTOP);
   ASSERT_FALSE(Daemon("a").EndsWithin(1500ms));  // Its lease ends.
   File(disk_, O_WRONLY | O_SYNC).WriteAt(0, original);
-  const std::string before = MustExecute({"cksum", disk_});
+  const size_t before = Fingerprint(disk_);
   Daemon("a").Signal(SIGCONT);
   EXPECT_TRUE(Eventually([&] {
     return Execute({"grep", "-rq", "rolled back meanwhile", Scratch("run")})
@@ -333,7 +334,7 @@ TEST_F(AdoptTest, ANodeThatSleepsThroughARollbackWritesNothingMore) {
   const Process writer({"dd", "if=/dev/zero", "count=1", "conv=fsync",
                         "of=" + (a / "late").string()});
   EXPECT_FALSE(ProcessHandle(writer.pid()).EndsWithin(1s));
-  EXPECT_EQ(MustExecute({"cksum", disk_}), before);
+  EXPECT_EQ(Fingerprint(disk_), before);
   CrashAll();
 }
 

@@ -8,12 +8,15 @@
 #include "absl/strings/ascii.h"
 #include "disk/label.h"
 #include "tests/cluster/harness/cluster.h"
+#include "tests/cluster/harness/inspect.h"
 
 namespace covey::testing {
 namespace {
 
 using ::testing::ContainsRegex;
 using ::testing::ElementsAre;
+using ::testing::HasSubstr;
+using ::testing::Not;
 
 constexpr uint64_t kDiskBytes = 256 * kMiB;
 constexpr uint64_t kArea = disk::kPartitionOffsetBytes;
@@ -22,15 +25,7 @@ constexpr uint64_t kArea = disk::kPartitionOffsetBytes;
 constexpr int kFsckMended = 1;
 constexpr int kFsckFoundDamage = 4;
 constexpr int kFsckCannotRun = 8;
-
-std::vector<size_t> Fingerprint(const Path& path) {
-  const File file(path, O_RDONLY);
-  std::vector<size_t> hashes;
-  for (uint64_t offset = 0; offset < file_size(path); offset += kMiB) {
-    hashes.push_back(std::hash<std::string>()(file.ReadAt(offset, kMiB)));
-  }
-  return hashes;
-}
+constexpr int kFsckWrongUsage = 16;
 
 class BadInputTest : public ClusterTest {
  protected:
@@ -47,7 +42,7 @@ class BadInputTest : public ClusterTest {
   // The same, for a disk that nothing else writes to.
   void ExpectHarmlessRefusal(const Argv& command, const std::string& cause,
                              int exit_code = 1) {
-    const std::vector<size_t> before = Fingerprint(disk_);
+    const size_t before = Fingerprint(disk_);
     ExpectRefusal(command, cause, exit_code);
     EXPECT_TRUE(Fingerprint(disk_) == before) << "the disk was changed";
   }
@@ -253,14 +248,41 @@ TEST_F(BadInputTest, DamageToBothCopiesIsNamed) {
   ExpectHarmlessRefusal(RefusedMount(), "label");
 }
 
+TEST_F(BadInputTest, AVoterWithADamagedSlotIsRemovedByItsListedName) {
+  Format(kDiskBytes);
+  MustExecute({"covey", "config", "set", disk_, "heartbeat_timeout", "500ms"});
+  Mount("a");
+  Mount("b");
+  CrashAll();
+  // A slot is three blocks, of which the record is the second.
+  Damage(ReadLabel().slots_offset_bytes() + ((3 + 1) * kBlockBytes));
+  const Argv list = {"covey", "node", "list", disk_};
+  EXPECT_THAT(MustExecute(list), HasSubstr("slot-1"));
+  MustExecute({"covey", "node", "remove", disk_, "slot-1"});
+  EXPECT_THAT(MustExecute(list), Not(HasSubstr("slot-1")));
+}
+
+TEST_F(BadInputTest, ACommandFailsIfItsOutputIsLost) {
+  disk_ = MakeImage("disk.img", kDiskBytes);
+  for (Argv command : {Mkfs(), Argv{"covey", "status", disk_},
+                       Argv{"covey", "disk", "resignature", disk_}}) {
+    command.insert(command.begin(), {"sh", "-c", "\"$@\" >/dev/full", "sh"});
+    ExpectRefusal(command, "output");
+  }
+}
+
 TEST_F(BadInputTest, FsckReportsDamageAndMendsItOnlyWhenAsked) {
   FormatWithAFile();
   Damage(0);
-  const std::vector<size_t> damaged = Fingerprint(disk_);
+  const size_t damaged = Fingerprint(disk_);
   const Outcome check = Execute(Fsck());
   EXPECT_TRUE(Exits(kFsckFoundDamage, check));
   EXPECT_THAT(check.out + check.err, ContainsRegex("label"));
   EXPECT_TRUE(Fingerprint(disk_) == damaged);
+  for (const char* repair : {"-y", "--repair"}) {
+    ExpectHarmlessRefusal({"fsck.covey", "-n", repair, disk_}, "excludes",
+                          kFsckWrongUsage);
+  }
 
   EXPECT_TRUE(Exits(kFsckMended, Execute({"fsck.covey", disk_, "--repair"})));
   EXPECT_TRUE(Exits(0, Execute(Fsck())));

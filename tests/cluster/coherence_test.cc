@@ -10,6 +10,7 @@
 #include "absl/cleanup/cleanup.h"
 #include "absl/strings/str_format.h"
 #include "tests/cluster/harness/cluster.h"
+#include "tests/cluster/harness/inspect.h"
 
 namespace covey::testing {
 namespace {
@@ -47,12 +48,6 @@ class CoherenceTest : public ThreeNodeTest {
     ThreeNodeTest::TearDown();
   }
 };
-
-int64_t Nanoseconds(const timespec& time) {
-  return (time.tv_sec * 1'000'000'000) + time.tv_nsec;
-}
-
-bool Exists(const Path& path) { return exists(symlink_status(path)); }
 
 TEST_F(CoherenceTest, Data) {
   Play([](int round, View& writer, View& reader) {
@@ -99,10 +94,9 @@ TEST_F(CoherenceTest, TimesThatAreSet) {
     const std::array<timespec, 2> times = {{{round, 1}, {round, round}}};
     MUST(futimens(writer.file.fd(), times.data()));
     const struct stat seen = reader.file.Stat();
-    EXPECT_EQ(Nanoseconds(seen.st_atim), Nanoseconds(times[0]));
-    EXPECT_EQ(Nanoseconds(seen.st_mtim), Nanoseconds(times[1]));
-    EXPECT_EQ(Nanoseconds(seen.st_ctim),
-              Nanoseconds(writer.file.Stat().st_ctim));
+    EXPECT_EQ(Nanos(seen.st_atim), Nanos(times[0]));
+    EXPECT_EQ(Nanos(seen.st_mtim), Nanos(times[1]));
+    EXPECT_EQ(Nanos(seen.st_ctim), Nanos(writer.file.Stat().st_ctim));
   });
 }
 
@@ -111,9 +105,9 @@ TEST_F(CoherenceTest, TimesOfAWrite) {
     timespec before = {};
     MUST(clock_gettime(CLOCK_REALTIME_COARSE, &before));
     writer.file.WriteAt(0, "x");
-    const int64_t seen = Nanoseconds(reader.file.Stat().st_mtim);
-    EXPECT_GE(seen, Nanoseconds(before));
-    EXPECT_EQ(seen, Nanoseconds(writer.file.Stat().st_mtim));
+    const int64_t seen = Nanos(reader.file.Stat().st_mtim);
+    EXPECT_GE(seen, Nanos(before));
+    EXPECT_EQ(seen, Nanos(writer.file.Stat().st_mtim));
   });
 }
 
@@ -158,8 +152,8 @@ TEST_F(CoherenceTest, Truncation) {
 TEST_F(CoherenceTest, CreatedRenamedAndRemovedNames) {
   Play([](int, View& writer, View& reader) {
     const auto seen = [&] {
-      return std::pair(Exists(reader.directory / "old"),
-                       Exists(reader.directory / "new"));
+      return std::pair(IsNamed(reader.directory / "old"),
+                       IsNamed(reader.directory / "new"));
     };
     WriteFile(writer.directory / "old", "");
     EXPECT_EQ(seen(), std::pair(true, false));

@@ -109,7 +109,7 @@ TEST_F(CoordinatorsTest, AnArbiterKeepsClustersApartAndRemembersItsDecisions) {
   EXPECT_THAT(StopTheServerAndRecover(), HasSubstr("its key has been removed"));
   const std::multiset<std::string> decided = {"0\n", "1\n"};
   EXPECT_EQ(Ledgers(), decided);
-  KillAndWait(first);
+  first.KillAndWait();
   EXPECT_THAT(Covey("admin", {"fence", "test", disk_}).out,
               HasSubstr("quorum device " + kArbiter + ", from node 'b': "));
   const ProcessHandle second = StartArbiter();
@@ -160,7 +160,7 @@ TEST_F(CoordinatorsTest, TwoOfADiskAFileAndAnArbiterAreEnough) {
   AwaitBothKeys();
   AwaitKeysOnDisk(file);
   AwaitKeysOnDisk(target_->url(2));
-  KillAndWait(arbiter);
+  arbiter.KillAndWait();
   SplitAndHeal();
   EXPECT_TRUE(EndsClean());
 }

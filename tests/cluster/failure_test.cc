@@ -13,20 +13,6 @@ namespace {
 
 using ::testing::ContainsRegex;
 using ::testing::ElementsAre;
-using ::testing::HasSubstr;
-
-pid_t PidOf(const Path& target, const std::string& node) {
-  const Json status = StatusAt(target);
-  for (const Json& member : status.at("nodes")) {
-    if (member.at("name") == node) return member.at("pid");
-  }
-  throw std::runtime_error("no node " + node);
-}
-
-void Kill(const ProcessHandle& daemon) {
-  daemon.Signal(SIGKILL);
-  ASSERT_TRUE(daemon.EndsWithin(30s));
-}
 
 // A mount that cannot join waits for several heartbeat time-outs.
 void ShortenTimeout(const Path& target) {
@@ -45,7 +31,7 @@ TEST_F(FailureTest, AKilledClientLeavesNoTokenLockOrSpaceBehind) {
     unlinked.Sync();
     remove(b_ / "unlinked");
     SyncFilesystem(b_);
-    Kill(Daemon("b"));
+    Daemon("b").KillAndWait();
   }
   EXPECT_TRUE(HasPattern(c_ / "kept", 1, kMiB));
   MUST(flock(File(c_ / "kept", O_RDONLY).fd(), LOCK_EX));
@@ -63,7 +49,7 @@ TEST_F(FailureTest, WhenTheServerDiesOpenFilesAndUnsyncedChangesGoOn) {
   {
     const File file(b_ / "file", O_RDWR | O_CREAT);
     file.WriteAt(0, "unsynced");
-    Kill(Daemon("a"));
+    Daemon("a").KillAndWait();
     EXPECT_EQ(ReadFile(c_ / "file"), "unsynced");
     EXPECT_EQ(ServerAt(c_), "b");
     WriteFile(c_ / "file", "newer");
@@ -111,7 +97,7 @@ TEST_F(LoneServerTest, ItsClientsLoseNothingWhileItIsRestarted) {
     const File file(b / "file", O_RDWR | O_CREAT);
     MUST(flock(file.fd(), LOCK_EX));
     file.WriteAt(0, "unsynced");
-    Kill(Daemon("a"));
+    Daemon("a").KillAndWait();
     Unmount(a);
     Mount("a");
     EXPECT_EQ(ReadFile(a / "file"), "unsynced");
@@ -176,7 +162,7 @@ class OtherHostTest : public ClusterTest {
                    {"unshare", "--uts", "sh", "-c",
                     "hostname elsewhere && exec \"$@\"", "sh"});
     MustExecute(command);
-    return ProcessHandle(PidOf(disk_, node));
+    return ProcessHandle(PidIn(StatusAt(disk_), node));
   }
 
   Outcome ConfirmDown(const std::string& node) const {
@@ -190,7 +176,7 @@ TEST_F(OtherHostTest, ASilentClientKeepsItsFilesUntilItIsConfirmedDown) {
   const ProcessHandle far = MountElsewhere("far");
   WritePattern(Scratch("far") / "theirs/file", 1, 80).Sync();
   EXPECT_TRUE(Exits(1, ConfirmDown("far")));
-  Kill(far);
+  far.KillAndWait();
 
   auto read = std::async(std::launch::async, [&] {
     return static_cast<bool>(HasPattern(a / "theirs/file", 1, 80));
@@ -207,7 +193,7 @@ TEST_F(OtherHostTest, ASilentClientKeepsItsFilesUntilItIsConfirmedDown) {
 TEST_F(OtherHostTest, ASilentServerIsNotReplacedUntilItIsConfirmedDown) {
   const ProcessHandle far = MountElsewhere("far");
   WritePattern(Scratch("far") / "file", 1, 80).Sync();
-  Kill(far);
+  far.KillAndWait();
 
   const Outcome refused = Execute(MountCommand("a"));
   EXPECT_TRUE(Exits(1, refused));

@@ -120,7 +120,7 @@ TEST_F(GateTest, MaskingShutsAStoppedNodeOutAndHoldsAcrossARestart) {
   EXPECT_FALSE(CanRead("a"));
   // It shuts all out as it starts, and asks the cluster whom to let in.
   Workload work({Scratch("b")}, "restart");
-  KillAndWait(first);
+  first.KillAndWait();
   const ProcessHandle second = StartGate(config, /*open=*/false);
   Await("SetMe", [&] { return AccessAt(config) == "none write"; });
   work.AwaitProgress();
@@ -259,7 +259,7 @@ TEST_F(GateTest, AClusterFormsBehindAReadOnlyGateThatIsItsQuorumDevice) {
   WriteFile(Scratch("cookie"), kCookie);
   Admin({"quorum", "add", disk_, "gate://" + PlaceOf(kPort), "--replace",
          "--secret-file", Scratch("cookie")});
-  KillAndWait(first);
+  first.KillAndWait();
   const ProcessHandle second = StartGate(config, /*open=*/false);
   Await("the posture",
         [&] { return AccessAt(config) == "read read" && CanRead("a"); });

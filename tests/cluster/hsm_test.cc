@@ -486,6 +486,9 @@ TEST_F(HsmSetupTest, EnableChecksEveryPossibleServerAndFollowsAMovedArchive) {
   EXPECT_THAT(
       Hsm("policy", {b_, "--release-above", "1M", "--release-until", "2M"}).err,
       HasSubstr("no lower"));
+  // As 0 it would have every file released.
+  EXPECT_TRUE(Exits(2, Hsm("policy", {b_, "--release-above", "90%",
+                                      "--release-until", "never"})));
   const Path moved = Scratch("moved");
   create_directory(moved);
   EXPECT_THAT(Hsm("enable", {b_, "--archive", moved}).err,

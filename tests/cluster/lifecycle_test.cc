@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "tests/cluster/harness/cluster.h"
+#include "tests/support/iscsi_target.h"
 
 namespace covey::testing {
 namespace {
@@ -199,6 +200,21 @@ TEST_F(LifecycleTest, StopForcesANodeOnlyAfterItsPatienceAndSaysSo) {
   MustExecute(MountCommand("a"));
   MustExecute({"env", other_folder, "covey", "stop"});
   MustExecute({"covey", "stop"});
+}
+
+TEST_F(LifecycleTest, ARelativeRunFolderStaysWhereTheCommandWasGiven) {
+  Format(256 * kMiB);
+  const IscsiTarget target({.images = {disk_}});  // Its locks are files there.
+  disk_ = target.url();
+  // From the root, where a daemon works, this leads to Scratch("stray").
+  const Path relative = Scratch("stray").relative_path();
+  const std::string setting = "COVEY_RUN_DIR=" + relative.string();
+  Argv mount = MountCommand("a");
+  mount.insert(mount.begin(), {"env", setting});
+  MustExecute(mount);
+  MustExecute({"env", setting, "covey", "stop"});
+  EXPECT_TRUE(exists(Scratch("") / relative / "disks"));
+  EXPECT_FALSE(exists(Scratch("stray")));
 }
 
 TEST_F(LifecycleTest, TheHelpersOfMkfsMountAndFsckWork) {

@@ -7,18 +7,12 @@
 
 #include "tests/cluster/harness/child.h"
 #include "tests/cluster/harness/cluster.h"
+#include "tests/cluster/harness/workload.h"
 
 namespace covey::testing {
 namespace {
 
 using ::testing::UnorderedElementsAre;
-
-// A `length` of 0 has no end. Returns 0 or the errno.
-int Fcntl(const File& file, int command, int16_t type, off_t start = 0,
-          off_t length = 0) {
-  struct flock lock = {.l_type = type, .l_start = start, .l_len = length};
-  return ErrnoAfter(fcntl(file.fd(), command, &lock));
-}
 
 [[noreturn]] void StayUntilKilled() {
   while (true) pause();
@@ -65,10 +59,10 @@ class EveryLockTest : public LocksTest,
  private:
   static int Lock(const File& file, int16_t type, bool wait) {
     if (GetParam() == Kind::kProcess) {
-      return Fcntl(file, wait ? F_SETLKW : F_SETLK, type);
+      return LockRange(file, wait ? F_SETLKW : F_SETLK, type);
     }
     if (GetParam() == Kind::kDescription) {
-      return Fcntl(file, wait ? F_OFD_SETLKW : F_OFD_SETLK, type);
+      return LockRange(file, wait ? F_OFD_SETLKW : F_OFD_SETLK, type);
     }
     const std::map<int, int> how = {
         {F_RDLCK, LOCK_SH}, {F_WRLCK, LOCK_EX}, {F_UNLCK, LOCK_UN}};
@@ -143,10 +137,10 @@ INSTANTIATE_TEST_SUITE_P(, EveryLockTest,
 TEST_F(LocksTest, RangesSplitAndGetLockNamesTheOneInTheWay) {
   const File on_b = Open(b_);
   const File on_c = Open(c_);
-  ASSERT_EQ(Fcntl(on_b, F_SETLK, F_WRLCK, 100, 300), 0);
-  ASSERT_EQ(Fcntl(on_b, F_SETLK, F_UNLCK, 200, 100), 0);
-  EXPECT_EQ(Fcntl(on_c, F_SETLK, F_WRLCK, 200, 101), EAGAIN);
-  EXPECT_EQ(Fcntl(on_c, F_SETLK, F_WRLCK, 200, 100), 0);
+  ASSERT_EQ(LockRange(on_b, F_SETLK, F_WRLCK, 100, 300), 0);
+  ASSERT_EQ(LockRange(on_b, F_SETLK, F_UNLCK, 200, 100), 0);
+  EXPECT_EQ(LockRange(on_c, F_SETLK, F_WRLCK, 200, 101), EAGAIN);
+  EXPECT_EQ(LockRange(on_c, F_SETLK, F_WRLCK, 200, 100), 0);
 
   struct flock probe = {.l_type = F_RDLCK, .l_start = 250};
   MUST(fcntl(on_c.fd(), F_GETLK, &probe));
@@ -161,34 +155,35 @@ TEST_F(LocksTest, RangesSplitAndGetLockNamesTheOneInTheWay) {
 TEST_F(LocksTest, ClosingAnotherDescriptorDropsOnlyTheLocksOfTheProcess) {
   const File on_b = Open(b_);
   const File on_c = Open(c_);
-  ASSERT_EQ(Fcntl(on_b, F_SETLK, F_WRLCK, 0, 1), 0);
-  ASSERT_EQ(Fcntl(on_b, F_OFD_SETLK, F_WRLCK, 1, 1), 0);
+  ASSERT_EQ(LockRange(on_b, F_SETLK, F_WRLCK, 0, 1), 0);
+  ASSERT_EQ(LockRange(on_b, F_OFD_SETLK, F_WRLCK, 1, 1), 0);
   MUST(flock(on_b.fd(), LOCK_EX));
-  EXPECT_EQ(Fcntl(Open(b_), F_OFD_SETLK, F_WRLCK, 1, 1), EAGAIN);
-  EXPECT_EQ(Fcntl(on_c, F_SETLK, F_WRLCK, 0, 1), 0);
-  EXPECT_EQ(Fcntl(on_c, F_SETLK, F_WRLCK, 1, 1), EAGAIN);
+  EXPECT_EQ(LockRange(Open(b_), F_OFD_SETLK, F_WRLCK, 1, 1), EAGAIN);
+  EXPECT_EQ(LockRange(on_c, F_SETLK, F_WRLCK, 0, 1), 0);
+  EXPECT_EQ(LockRange(on_c, F_SETLK, F_WRLCK, 1, 1), EAGAIN);
   EXPECT_EQ(ErrnoAfter(flock(on_c.fd(), LOCK_SH | LOCK_NB)), EAGAIN);
 }
 
 TEST_F(LocksTest, TheWaitThatWouldCloseACircleIsRefused) {
   const File file = Open(b_);
-  ASSERT_EQ(Fcntl(file, F_SETLK, F_WRLCK, 0, 1), 0);
+  ASSERT_EQ(LockRange(file, F_SETLK, F_WRLCK, 0, 1), 0);
   const Child other([&] {
     const File on_c = Open(c_);
-    Fcntl(on_c, F_SETLK, F_WRLCK, 1, 1);
-    return Fcntl(on_c, F_SETLKW, F_WRLCK, 0, 1);
+    LockRange(on_c, F_SETLK, F_WRLCK, 1, 1);
+    return LockRange(on_c, F_SETLKW, F_WRLCK, 0, 1);
   });
   ASSERT_TRUE(Reaches(2, 1));
-  EXPECT_EQ(Fcntl(file, F_SETLKW, F_WRLCK, 1, 1), EDEADLK);
-  ASSERT_EQ(Fcntl(file, F_SETLK, F_UNLCK), 0);
+  EXPECT_EQ(LockRange(file, F_SETLKW, F_WRLCK, 1, 1), EDEADLK);
+  ASSERT_EQ(LockRange(file, F_SETLK, F_UNLCK), 0);
   EXPECT_EQ(other.Wait(), 0);
 }
 
 TEST_F(LocksTest, TokensShowsHoldersAndWaiters) {
   const File file = Open(b_);
-  ASSERT_EQ(Fcntl(file, F_SETLK, F_WRLCK, 10), 0);
+  ASSERT_EQ(LockRange(file, F_SETLK, F_WRLCK, 10), 0);
   MUST(flock(file.fd(), LOCK_SH));
-  const Child waiter([&] { return Fcntl(Open(c_), F_SETLKW, F_RDLCK, 20); });
+  const Child waiter(
+      [&] { return LockRange(Open(c_), F_SETLKW, F_RDLCK, 20); });
   ASSERT_TRUE(Reaches(2, 1));
   const auto lock = [](const char* node, const char* kind, const char* type,
                        int start, pid_t pid, bool waiting) {

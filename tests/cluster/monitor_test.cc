@@ -132,6 +132,16 @@ TEST_F(MonitorTest, ARepositoryThatHasFilledIsAWarning) {
   EXPECT_THAT(Get("/"), HasSubstr("doomed"));
 }
 
+TEST_F(MonitorTest, AMountedSnapshotShowsItsUsage) {
+  WriteFile(b_ / "file", "in the snapshot alone");
+  MustExecute({"covey", "snapshot", "create", a_, "before"});
+  remove(b_ / "file");
+  Mount("b", "snapshot=before", "snapshot");
+  EXPECT_THAT(
+      Get("/"),
+      ContainsRegex("a snapshot of test</b></td><td>[^<]*<p><progress"));
+}
+
 TEST_F(MonitorTest, ThePageShowsTheClusterAndKeepsNamesText) {
   Contend("<img src=x onerror=alert(1)>&amp;");
   MUST(mkdir((b_ / "private").c_str(), 0700));

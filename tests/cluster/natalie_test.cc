@@ -155,7 +155,7 @@ TEST_F(NatalieTest, NoWriteOfADeniedClientLandsAfterTheReplyAndAnotherGoesOn) {
     EXPECT_GE(at_reply.size(), victim.blocks() * kBlockBytes);
   }
 
-  KillAndWait(first);
+  first.KillAndWait();
   const ProcessHandle second = StartGate(restart);
   EXPECT_THAT(Current(), Shows("192.0.2.2=rw"));
   const NfsWriter again(network_, "a", folder_);

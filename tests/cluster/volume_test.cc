@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "absl/strings/str_cat.h"
+#include "tests/cluster/harness/inspect.h"
 #include "tests/cluster/harness/volumes.h"
 #include "tests/cluster/harness/workload.h"
 
@@ -93,10 +94,8 @@ TEST_F(VolumeTest, LargeFilesStartOnAStripe) {
   WritePattern(a / "large", 2, 3 * kMiB).Sync();
   EXPECT_TRUE(UnmountsClean());
   for (int column = 0; column < 3; column++) {
-    const size_t at =
-        ReadFile(Disk(1 + column))
-            .find(Pattern(2, 256 * kKiB * column, 256 * kKiB).view());
-    EXPECT_TRUE(at != std::string::npos && at % (256 * kKiB) == 0) << at;
+    const Buffer unit = Pattern(2, 256 * kKiB * column, 256 * kKiB);
+    EXPECT_EQ(FindBlock(Disk(1 + column), unit.view()) % unit.size(), 0);
   }
 }
 

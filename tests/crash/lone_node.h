@@ -14,7 +14,7 @@ class LoneServer {
  public:
   LoneServer(EventLoop& loop, volume::Volume& disk);
 
-  Future<Status> Open() { return thread_.Open({}, 0s); }
+  Future<Status> Open() { return thread_.Open({}, 0s, 0s); }
   Task<Status> Close() { return thread_.Close(); }
   std::unique_ptr<TestMount> Mount(volume::Volume& disk);
   // As snapshot::Link::Host::Survey.

@@ -1,6 +1,7 @@
 // Reading, writing and logging in.
 #include "disk/iscsi_url.h"
 #include "tests/disk/san_fixture.h"
+#include "tests/support/output_of.h"
 
 namespace covey::testing {
 namespace {

@@ -2,6 +2,7 @@
 #include "offline/mkfs.h"
 #include "offline/open_disk.h"
 #include "tests/disk/san_fixture.h"
+#include "tests/support/output_of.h"
 
 namespace covey::testing {
 namespace {

@@ -21,6 +21,7 @@ namespace store = mds::store;
 using testing::FromText;
 
 constexpr uint64_t kVolumeBlocks = 1000;
+constexpr store::BlockId kRootId = {0x4f54535945564f43, 0};
 
 template <typename Message>
 std::string Sealed(std::string_view magic, const std::string& payload) {
@@ -77,11 +78,14 @@ void FuzzRegistry(const std::string& input) {
   }
 }
 
-void FuzzSlots(const std::string& input) {
-  std::string sealed = Sealed<disk::SlotRecord>("COVEYSLT", input);
+std::string SealedSlot(const std::string& payload) {
+  std::string sealed = Sealed<disk::SlotRecord>("COVEYSLT", payload);
   sealed.resize(disk::kAtomicBytes);
-  sealed += Sealed<disk::SlotRecord>("COVEYADR", input);
-  for (const auto& bytes : {input, sealed}) {
+  return sealed + Sealed<disk::SlotRecord>("COVEYADR", payload);
+}
+
+void FuzzSlots(const std::string& input) {
+  for (const auto& bytes : {input, SealedSlot(input)}) {
     const disk::SlotRecord record = disk::ParseSlotRecord(bytes);
     COVEY_CHECK(disk::SlotRecord::State_IsValid(record.state()));
     if (const auto block = disk::EncodeSlotRecord(record); block.ok()) {
@@ -122,7 +126,6 @@ void FuzzFileTable(const std::string& input) {
 
 void FuzzStore(const std::string& input) {
   FuzzFileTable(input);
-  constexpr store::BlockId kRootId = {0x4f54535945564f43, 0};
   for (const auto& bytes : {input, SealedBlock(kRootId, 0, input)}) {
     const auto root = store::ParseRoot(bytes, kVolumeBlocks);
     COVEY_CHECK(!root.ok() ||
@@ -172,16 +175,32 @@ std::string Seed(const std::string& text) {
   return FromText<Message>(text).SerializeAsString();
 }
 
+// Were they to go out of date, the targets would reach nothing.
+void CheckSeals(const std::vector<Target>& targets) {
+  const auto seed = [&](std::string_view name, size_t index = 0) {
+    return std::ranges::find(targets, name, &Target::name)->seeds.at(index);
+  };
+  COVEY_CHECK(
+      disk::ParseLabel(Sealed<disk::Label>("COVEYLBL", seed("label"))).ok());
+  COVEY_CHECK(
+      disk::ParseRegistry(Sealed<disk::Registry>("COVEYREG", seed("registry")))
+          .ok());
+  COVEY_CHECK(
+      disk::ParseSlotRecord(SealedSlot(seed("slots"))).addresses_size() == 1);
+  COVEY_CHECK(
+      disk::ParseBallot(Sealed<disk::Ballot>("COVEYBAL", seed("slots", 1)))
+          .ok());
+  COVEY_CHECK(
+      store::ParseRoot(SealedBlock(kRootId, 0, seed("store")), kVolumeBlocks)
+          .ok());
+}
+
 }  // namespace
 
 std::vector<Target> ParserTargets() {
   const std::string uuid = "c07e7f5a-6d1b-4c83-9a52-3be1d0c4f7a9";
   const disk::Label label = disk::NewLabel(kGiB, uuid, uuid, "wwid:1");
-  // Were the seals to go out of date, the targets would reach nothing.
-  COVEY_CHECK(disk::ParseLabel(
-                  Sealed<disk::Label>("COVEYLBL", label.SerializeAsString()))
-                  .ok());
-  return {
+  std::vector<Target> targets = {
       {"label",
        FuzzLabel,
        {label.SerializeAsString(),
@@ -253,6 +272,8 @@ std::vector<Target> ParserTargets() {
        FuzzOptions,
        {"node=a,cache=64M,ro,noatime", "1.5G", "16T", "mirror(1,stripe(2,3))"}},
   };
+  CheckSeals(targets);
+  return targets;
 }
 
 }  // namespace covey::fuzz

@@ -1,27 +1,15 @@
 // Whole clusters of the shipped token, client and server code, under many
-// seeds. COVEY_SEED=N replays one; COVEY_LONG runs a hundred times as many.
-
-#include <unistd.h>
-
-#include <csignal>
-#include <cstdlib>
+// seeds.
 
 #include "tests/sim/sim_cluster.h"
 #include "tests/sim/workload.h"
 #include "tests/support/matchers.h"
+#include "tests/support/seeds.h"
 
 namespace covey::testing {
 namespace {
 
 using ::testing::IsEmpty;
-
-std::string replay;
-
-void SayHowToReplay(int crash) {
-  (void)!write(STDERR_FILENO, replay.data(), replay.size());
-  signal(crash, SIG_DFL);
-  raise(crash);
-}
 
 void Simulate(SimCluster& cluster) {
   SimRuntime& sim = cluster.sim();
@@ -50,19 +38,15 @@ void Simulate(SimCluster& cluster) {
 }
 
 TEST(SimTest, ClustersBehaveAsOneFilesystem) {
-  Range seeds = {1, getenv("COVEY_LONG") != nullptr ? 30'001U : 401U};
-  if (const char* seed = getenv("COVEY_SEED")) {
-    seeds = {std::stoull(seed), std::stoull(seed) + 1};
-  }
-  for (const int crash : {SIGABRT, SIGSEGV}) signal(crash, SayHowToReplay);
   std::map<std::string, uint64_t> seen;
-  for (uint64_t seed = seeds.begin; seed < seeds.end; seed++) {
-    replay = absl::StrCat("Replay with COVEY_SEED=", seed, "\n");
+  const uint64_t seeds = RunSeeds(400, 30'000, [&](uint64_t seed) {
+    if (HasFailure()) return std::string();
     SimCluster cluster(seed);
-    ASSERT_NO_FATAL_FAILURE(Simulate(cluster)) << replay;
+    Simulate(cluster);
     for (const auto& [kind, count] : cluster.seen()) seen[kind] += count;
-  }
-  if (seeds.length() == 1) return;
+    return std::string(HasFailure() ? "see above" : "");
+  });
+  if (seeds == 1 || HasFailure()) return;
   for (const char* rare :
        {"recall", "recall_if_unused", "company", "refusal", "lent", "lookup",
         "list", "extents", "contains", "claim"}) {

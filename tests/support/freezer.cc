@@ -8,6 +8,7 @@
 
 #include "base/buffer.h"
 #include "base/status.h"
+#include "tests/support/output_of.h"
 
 namespace covey::testing {
 namespace {

@@ -7,7 +7,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_join.h"
 #include "base/status.h"
-#include "tests/support/scratch_disk.h"
+#include "tests/support/output_of.h"
 
 namespace covey::testing {
 namespace {

@@ -49,10 +49,10 @@ Future<Status> MemoryDisk::Write(uint64_t offset_bytes,
 }
 
 Future<Status> MemoryDisk::Flush() {
-  const uint64_t number = ++counters_.flushes;
+  counters_.flushes++;
   if (ShouldFail(Op::kFlush, 0, 0)) return Fail();
   std::vector<uint64_t> covered;
-  if (!ignore_flush_ || !ignore_flush_(number)) {
+  if (!ignores_flushes_) {
     for (const auto& [id, write] : cache_) {
       if (write->completed) covered.push_back(id);
     }

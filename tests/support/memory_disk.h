@@ -48,11 +48,8 @@ class MemoryDisk final : public volume::Volume {
   void SetFault(Fault fault) { fault_ = std::move(fault); }
   // Fails the next `count` requests of one kind.
   void FailNext(Op op, uint64_t count = 1) { failures_due_[op] = count; }
-  // A flush succeeds but does nothing if `ignore` returns true for its number.
-  // The first flush of this disk is number 1.
-  void IgnoreFlushes(std::function<bool(uint64_t number)> ignore) {
-    ignore_flush_ = std::move(ignore);
-  }
+  // From now on a flush succeeds but does nothing.
+  void IgnoreFlushes() { ignores_flushes_ = true; }
 
   // What a power cut now could leave: the writes that are in flight or not yet
   // flushed land in any order, each whole, in some of its sectors or not at
@@ -96,7 +93,7 @@ class MemoryDisk final : public volume::Volume {
   Duration most_latency_{};
   Fault fault_;
   std::map<Op, uint64_t> failures_due_;
-  std::function<bool(uint64_t)> ignore_flush_;
+  bool ignores_flushes_ = false;
   Counters counters_;
 
   Image visible_;

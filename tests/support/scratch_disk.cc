@@ -4,10 +4,7 @@
 #include <gtest/gtest.h>
 #include <linux/blkpg.h>
 #include <linux/loop.h>
-#include <spawn.h>
 #include <sys/ioctl.h>
-#include <sys/mman.h>
-#include <sys/wait.h>
 
 #include <cerrno>
 
@@ -69,30 +66,6 @@ std::string LoopDevice::AddPartition(uint64_t offset_bytes,
                              .data = &partition};
   COVEY_CHECK(ioctl(fd_.get(), BLKPG, &request) == 0);
   return path_ + "p1";
-}
-
-std::string OutputOf(std::vector<std::string> arguments) {
-  std::vector<char*> pointers;
-  pointers.reserve(arguments.size() + 1);
-  for (std::string& argument : arguments) pointers.push_back(argument.data());
-  pointers.push_back(nullptr);
-  const UniqueFd capture(memfd_create("output", MFD_CLOEXEC));
-  posix_spawn_file_actions_t actions;
-  posix_spawn_file_actions_init(&actions);
-  posix_spawn_file_actions_adddup2(&actions, capture.get(), STDOUT_FILENO);
-  posix_spawn_file_actions_adddup2(&actions, capture.get(), STDERR_FILENO);
-  pid_t child = 0;
-  COVEY_CHECK(posix_spawnp(&child, pointers[0], &actions, nullptr,
-                           pointers.data(), environ) == 0);
-  posix_spawn_file_actions_destroy(&actions);
-  int status = 0;
-  COVEY_CHECK(waitpid(child, &status, 0) == child);
-  std::string output(lseek(capture.get(), 0, SEEK_END), '\0');
-  COVEY_CHECK(pread(capture.get(), output.data(), output.size(), 0) ==
-              std::ssize(output));
-  if (status != 0) LogError("%s failed: %s", arguments[0], output);
-  COVEY_CHECK(status == 0);
-  return output;
 }
 
 }  // namespace covey::testing

@@ -3,7 +3,6 @@
 
 #include <string>
 #include <string_view>
-#include <vector>
 
 #include "base/unique_fd.h"
 
@@ -42,8 +41,5 @@ class LoopDevice {
   std::string path_;
   UniqueFd fd_;
 };
-
-// Runs a program and returns all that it printed. Aborts unless it succeeds.
-std::string OutputOf(std::vector<std::string> arguments);
 
 }  // namespace covey::testing

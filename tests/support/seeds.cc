@@ -1,4 +1,4 @@
-#include "tests/cells/seeds.h"
+#include "tests/support/seeds.h"
 
 #include <gtest/gtest.h>
 #include <unistd.h>

@@ -35,15 +35,6 @@ void AwaitEnd(const std::string& node, const ProcessHandle& daemon) {
 
 bool IsLongRun() { return getenv("COVEY_LONG") != nullptr; }
 
-bool Eventually(const std::function<bool()>& condition, Duration limit) {
-  const Instant deadline = std::chrono::steady_clock::now() + limit;
-  while (!condition()) {
-    if (std::chrono::steady_clock::now() > deadline) return false;
-    std::this_thread::sleep_for(10ms);
-  }
-  return true;
-}
-
 void InParallel(int threads, const std::function<void(int)>& work) {
   std::vector<std::future<void>> results;
   for (int i = 0; i < threads; ++i) {
@@ -61,7 +52,17 @@ std::string ServerAt(const Path& target) {
 }
 
 std::set<std::string> StableNodesAt(const Path& target) {
-  const Json status = StatusAt(target);
+  return StableIn(StatusAt(target));
+}
+
+pid_t PidIn(const Json& status, const std::string& node) {
+  for (const Json& member : status.at("nodes")) {
+    if (member.at("name") == node) return member.at("pid");
+  }
+  throw std::runtime_error("node " + node + " is not in " + status.dump());
+}
+
+std::set<std::string> StableIn(const Json& status) {
   std::set<std::string> names;
   for (const Json& node : status.at("nodes")) {
     if (node.at("state") == "stable") names.emplace(node.at("name"));
@@ -95,6 +96,14 @@ Path ClusterTest::Scratch(const std::string& name) {
   return std::filesystem::current_path() / name;
 }
 
+std::string ClusterTest::LogOf(const std::string& node) {
+  for (const auto& entry :
+       std::filesystem::recursive_directory_iterator(Scratch("run"))) {
+    if (entry.path().filename() == node + ".log") return ReadFile(entry);
+  }
+  throw std::runtime_error("node " + node + " has no log");
+}
+
 Path ClusterTest::MakeImage(const std::string& name, uint64_t size_bytes) {
   WriteFile(Scratch(name), "");
   resize_file(Scratch(name), size_bytes);
@@ -126,13 +135,7 @@ Argv ClusterTest::MountCommand(const std::string& node,
 
 void ClusterTest::Adopt(const std::string& node, const Path& mount) {
   mounts_.push_back({node, mount});
-  const Json status = StatusAt(mount);
-  for (const Json& member : status.at("nodes")) {
-    if (member.at("name") != node) continue;
-    daemons_.try_emplace(node, member.at("pid").get<pid_t>());
-    return;
-  }
-  throw std::runtime_error("node " + node + " is not in " + status.dump());
+  daemons_.try_emplace(node, PidIn(StatusAt(mount), node));
 }
 
 void ClusterTest::Unmount(const Path& mount) {
@@ -158,8 +161,7 @@ void ClusterTest::CrashAll() {
 }
 
 void ClusterTest::CrashOne(const std::string& node) {
-  Daemon(node).Signal(SIGKILL);
-  AwaitEnd(node, Daemon(node));
+  Daemon(node).KillAndWait();
   daemons_.erase(node);
   for (const Mounted& mount : mounts_) {
     if (mount.node == node) MUST(umount2(mount.path.c_str(), MNT_DETACH));

@@ -12,6 +12,7 @@
 #include "tests/cluster/harness/files.h"
 #include "tests/cluster/harness/process.h"
 #include "tests/cluster/harness/sandbox.h"
+#include "tests/cluster/harness/wait.h"
 
 namespace covey::testing {
 
@@ -20,9 +21,6 @@ using Json = nlohmann::json;
 // Whether `scripts/test --long` asked for long runs.
 bool IsLongRun();
 
-// Polls. Returns false if `condition` stays false for `limit`.
-bool Eventually(const std::function<bool()>& condition, Duration limit = 30s);
-
 // Runs `work` for 0 to `threads` - 1, all at once. Rethrows what one throws.
 void InParallel(int threads, const std::function<void(int index)>& work);
 
@@ -30,6 +28,8 @@ void InParallel(int threads, const std::function<void(int index)>& work);
 Json StatusAt(const Path& target);
 std::string ServerAt(const Path& target);
 std::set<std::string> StableNodesAt(const Path& target);
+pid_t PidIn(const Json& status, const std::string& node);
+std::set<std::string> StableIn(const Json& status);
 // A counter of the node behind `mount`: "messages_sent", "fuse_requests", ...
 int64_t CounterAt(const Path& mount, const std::string& name);
 
@@ -72,6 +72,7 @@ class ClusterTest : public ::testing::Test {
   // Unmounts all, and runs `covey fsck`.
   ::testing::AssertionResult UnmountsClean();
 
+  static std::string LogOf(const std::string& node);
   const ProcessHandle& Daemon(const std::string& node) const {
     return daemons_.at(node);
   }

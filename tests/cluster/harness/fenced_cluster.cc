@@ -29,12 +29,6 @@ ProcessHandle StartListening(const Argv& argv, uint16_t port) {
   return server;
 }
 
-void KillAndWait(const ProcessHandle& process) {
-  process.Signal(SIGKILL);
-  if (!process.EndsWithin(30s))
-    throw std::runtime_error("a server does not end");
-}
-
 void FencedClusterTest::AddFabric() {
   MustExecuteApart(
       {"ip", "-batch", "-"},
@@ -75,14 +69,6 @@ std::string FencedClusterTest::Admin(const Argv& arguments) const {
   const Outcome outcome = Covey("admin", arguments);
   if (outcome.exit_code == 0) return outcome.out;
   throw std::runtime_error(::testing::PrintToString(outcome));
-}
-
-std::string FencedClusterTest::LogOf(const std::string& node) const {
-  for (const auto& entry :
-       std::filesystem::recursive_directory_iterator(Scratch("run"))) {
-    if (entry.path().filename() == node + ".log") return ReadFile(entry);
-  }
-  throw std::runtime_error("node " + node + " has no log");
 }
 
 std::string FencedClusterTest::StopTheServerAndRecover() {
@@ -137,10 +123,7 @@ std::string FencedClusterTest::Split() {
   Names stable;
   Await("one node to go on", [&] {
     after = status();
-    stable.clear();
-    for (const Json& node : after.at("nodes")) {
-      if (node.at("state") == "stable") stable.emplace(node.at("name"));
-    }
+    stable = StableIn(after);
     return after.at("generation") > generation && !stable.empty();
   });
   // Had both fallen, and one formed the cluster anew, it would be no member of

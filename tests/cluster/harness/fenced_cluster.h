@@ -10,7 +10,6 @@ Path SourcePath(const std::string& name);
 
 // Starts a server of the project, and returns it once `port` takes connections.
 ProcessHandle StartListening(const Argv& argv, uint16_t port);
-void KillAndWait(const ProcessHandle& process);
 
 // Nodes a, which is the server, and b, on hosts 192.0.2.1 and 192.0.2.2.
 // Devices belong at Network::kBridgeAddress. The target is on a fabric of its
@@ -29,7 +28,6 @@ class FencedClusterTest : public SanClusterTest {
   void FormatUnfenced(bool masked = false);
   // Runs `covey` on that host, and throws unless it succeeds.
   std::string Admin(const Argv& arguments) const;
-  std::string LogOf(const std::string& node) const;
 
   // Stops a, which has dirty data and a lock. A program on b must go on, and
   // find all that was synced. Returns the proof, as b has logged it.

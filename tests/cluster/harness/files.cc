@@ -1,6 +1,5 @@
 #include "tests/cluster/harness/files.h"
 
-#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/statvfs.h>
 
@@ -11,7 +10,6 @@ namespace covey::testing {
 namespace {
 
 constexpr uint64_t kChunkBytes = kMiB;
-// Another process may take a free loop device before we do.
 
 void CheckWritten(ssize_t written, size_t wanted, const Path& path) {
   if (std::cmp_not_equal(ThrowIfNegative(written, "write", path), wanted)) {

@@ -6,7 +6,8 @@
 #include <random>
 
 #include "absl/strings/str_format.h"
-#include "tests/cluster/harness/san_cluster.h"
+#include "tests/cluster/harness/apart.h"
+#include "tests/cluster/harness/cluster.h"
 #include "tests/cluster/harness/workload.h"
 
 namespace covey::testing {

@@ -6,6 +6,7 @@
 
 #include <cstdio>
 
+#include "absl/hash/hash.h"
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"
@@ -66,6 +67,20 @@ uint64_t FindBlock(const Path& image, std::string_view block) {
     }
   }
   throw std::runtime_error("the block is not in " + image.string());
+}
+
+size_t Fingerprint(const Path& image) {
+  const File file(image, O_RDONLY);
+  size_t hash = file_size(image);
+  for (const auto& [begin, end] : DataRuns(file)) {
+    for (uint64_t offset = begin; offset < end; offset += kBlockBytes) {
+      // Whether zeros count as data depends on the page cache.
+      const std::string block = file.ReadAt(offset, kBlockBytes);
+      if (block.find_first_not_of('\0') != block.npos)
+        hash = absl::HashOf(hash, offset, block);
+    }
+  }
+  return hash;
 }
 
 std::string Digest(std::string_view bytes) {

@@ -38,6 +38,9 @@ Runs DataRuns(const File& file);
 // Where in a sparse image a block with these bytes lies.
 uint64_t FindBlock(const Path& image, std::string_view block);
 
+// Enough to tell two sparse images apart by their bytes, without reading holes.
+size_t Fingerprint(const Path& image);
+
 // Enough to tell two strings apart, in a few characters.
 std::string Digest(std::string_view bytes);
 

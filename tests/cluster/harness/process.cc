@@ -89,6 +89,11 @@ void ProcessHandle::Signal(int signal) const {
   MUST(syscall(SYS_pidfd_send_signal, fd_.get(), signal, nullptr, 0));
 }
 
+void ProcessHandle::KillAndWait() const {
+  Signal(SIGKILL);
+  if (!EndsWithin(30s)) throw std::runtime_error("a process does not end");
+}
+
 bool ProcessHandle::EndsWithin(Duration limit) const {
   pollfd ended = {.fd = fd_.get(), .events = POLLIN};
   return poll(&ended, 1, static_cast<int>(limit / 1ms)) == 1;

@@ -52,6 +52,8 @@ class ProcessHandle {
 
   void Signal(int signal) const;
   bool EndsWithin(Duration limit) const;
+  // Throws if it outlasts SIGKILL.
+  void KillAndWait() const;
 
  private:
   UniqueFd fd_;

@@ -13,33 +13,8 @@ namespace covey::testing {
 namespace {
 
 constexpr Duration kPatience = 40s;
-// Most conditions run a command, and should leave the nodes some CPU.
-constexpr Duration kPollInterval = 40ms;
-
-Names StableIn(const Json& status) {
-  Names names;
-  for (const Json& member : status.at("nodes")) {
-    if (member.at("state") == "stable") names.emplace(member.at("name"));
-  }
-  return names;
-}
 
 }  // namespace
-
-bool Throughout(Duration time, const std::function<bool()>& condition) {
-  const Instant end = std::chrono::steady_clock::now() + time;
-  while (condition()) {
-    if (std::chrono::steady_clock::now() > end) return true;
-    std::this_thread::sleep_for(kPollInterval);
-  }
-  return false;
-}
-
-void Await(const std::string& what, const std::function<bool()>& condition) {
-  if (Throughout(kPatience, [&] { return !condition(); })) {
-    throw std::runtime_error("waited in vain for " + what);
-  }
-}
 
 Names Without(Names names, const Names& unwanted) {
   for (const std::string& name : unwanted) names.erase(name);
@@ -216,14 +191,8 @@ Argv SanClusterTest::MountOnHost(const std::string& node,
 
 void SanClusterTest::NoteDaemons(const Names& nodes) {
   const Json status = StatusOn(*nodes.begin());
-  for (const Json& member : status.at("nodes")) {
-    if (nodes.contains(member.at("name"))) {
-      running_.try_emplace(member.at("name"), member.at("pid").get<pid_t>());
-    }
-  }
-  if (!Without(nodes, running()).empty()) {
-    throw std::runtime_error("a node is not in " + status.dump());
-  }
+  for (const std::string& node : nodes)
+    running_.try_emplace(node, PidIn(status, node));
 }
 
 }  // namespace covey::testing

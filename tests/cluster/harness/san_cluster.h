@@ -11,12 +11,6 @@
 
 namespace covey::testing {
 
-// Throws, naming `what`, unless `condition` becomes true.
-void Await(const std::string& what, const std::function<bool()>& condition);
-
-// Whether `condition` is true whenever it is asked for that long.
-bool Throughout(Duration time, const std::function<bool()>& condition);
-
 Names Without(Names names, const Names& unwanted);
 
 // Each node has the name of its host, and its mount is Scratch(node). Nodes are

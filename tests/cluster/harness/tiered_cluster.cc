@@ -114,11 +114,7 @@ void TieredTest::AwaitSweep(const Path& mount) {
 }
 
 pid_t TieredTest::ManagerOf(const Path& mount, const std::string& node) {
-  const Json status = StatusAt(mount);
-  int daemon = 0;
-  for (const Json& row : status.at("nodes")) {
-    if (row.at("name") == node) daemon = row.at("pid");
-  }
+  const pid_t daemon = PidIn(StatusAt(mount), node);
   pid_t pid = 0;
   const bool found = Eventually([&] {
     for (const auto& task :
@@ -133,14 +129,6 @@ pid_t TieredTest::ManagerOf(const Path& mount, const std::string& node) {
   });
   if (!found) throw std::runtime_error("node " + node + " runs no HSM");
   return pid;
-}
-
-std::string TieredTest::LogOf(const std::string& node) {
-  std::string log;
-  for (const auto& entry : recursive_directory_iterator(Scratch("run"))) {
-    if (entry.path().filename() == node + ".log") log += ReadFile(entry);
-  }
-  return log;
 }
 
 Stall::Stall(pid_t pid, const std::string& call, int first, const Path& only_on)

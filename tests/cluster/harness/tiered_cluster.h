@@ -26,7 +26,6 @@ class TieredTest : public ClusterTest {
   void AwaitSweep(const Path& mount);
   // The HSM on that node, once there is one.
   static pid_t ManagerOf(const Path& mount, const std::string& node);
-  static std::string LogOf(const std::string& node);
 
   Path a_;
   Path b_;

@@ -4,7 +4,7 @@
 
 #include <nlohmann/json.hpp>
 
-#include "tests/cluster/harness/san_cluster.h"
+#include "tests/cluster/harness/apart.h"
 
 namespace covey::testing {
 

@@ -7,7 +7,8 @@
 #include <sstream>
 
 #include "absl/strings/str_cat.h"
-#include "tests/cluster/harness/san_cluster.h"
+#include "tests/cluster/harness/apart.h"
+#include "tests/cluster/harness/cluster.h"
 
 namespace covey::testing {
 namespace {

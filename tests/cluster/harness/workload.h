@@ -44,7 +44,8 @@ class Workload {
   std::deque<Program> programs_;
 };
 
-// Each returns 0 or the errno. `command` is F_SETLK or F_SETLKW.
+// Each returns 0 or the errno. `command` is one of fcntl's for locks, and a
+// `length` of 0 has no end.
 int LockRange(const File& file, int command, int16_t type, off_t start = 0,
               off_t length = 0);
 int Flock(const File& file, int operation);
