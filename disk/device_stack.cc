@@ -59,19 +59,27 @@ bool IsOnLocalFilesystem(int fd) {
          Has(kLocal, static_cast<uint32_t>(about.f_type));
 }
 
-// The paths in sysfs may mean something else in this mount namespace, so both
-// of these check what they have opened.
-Layer OpenWholeDisk(const fs::path& partition, int access) {
-  const fs::path whole = partition.parent_path();
-  UniqueFd fd(open(NodeOf(whole).c_str(), access | O_CLOEXEC | O_NONBLOCK));
+// The paths in sysfs may mean something else in this mount namespace, so this
+// and OpenBackingFile check what they have opened.
+UniqueFd OpenNode(const fs::path& folder, int access) {
+  UniqueFd fd(open(NodeOf(folder).c_str(), access | O_CLOEXEC | O_NONBLOCK));
   struct stat about = {};
+  const bool right = fstat(fd.get(), &about) == 0 && S_ISBLK(about.st_mode) &&
+                     NumberOf(about.st_rdev) == ReadAttribute(folder / "dev");
+  return right ? std::move(fd) : UniqueFd();
+}
+
+Layer OpenWholeDisk(const fs::path& partition, int access) {
   uint64_t start_sectors = 0;
-  if (fstat(fd.get(), &about) != 0 || !S_ISBLK(about.st_mode) ||
-      NumberOf(about.st_rdev) != ReadAttribute(whole / "dev") ||
-      !absl::SimpleAtoi(ReadAttribute(partition / "start"), &start_sectors)) {
+  if (!absl::SimpleAtoi(ReadAttribute(partition / "start"), &start_sectors))
     return {};
-  }
-  return {std::move(fd), start_sectors * kSysfsSectorBytes};
+  return {OpenNode(partition.parent_path(), access),
+          start_sectors * kSysfsSectorBytes};
+}
+
+// The device mapper's partitions, as on a multipath disk.
+bool IsMappedPartition(const fs::path& folder) {
+  return ReadAttribute(folder / "dm/uuid").starts_with("part");
 }
 
 Layer OpenBackingFile(const std::string& path, const loop_info64& loop,
@@ -106,10 +114,7 @@ std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info) {
       below = OpenBackingFile(ReadAttribute(folder / "loop/backing_file"), loop,
                               access);
     } else {
-      // The device mapper's partitions, as on a multipath disk.
-      info.is_partition |=
-          layers.empty() &&
-          ReadAttribute(folder / "dm/uuid").starts_with("part");
+      info.is_partition |= layers.empty() && IsMappedPartition(folder);
       info.device_id = ReadDeviceId(folder);
       return layers;
     }
@@ -125,11 +130,20 @@ std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info) {
   return layers;
 }
 
+UniqueFd OpenDeviceOfPartition(int fd, int access) {
+  struct stat about = {};
+  if (fstat(fd, &about) != 0) return {};
+  const fs::path folder = FolderOf(about.st_rdev);
+  if (!IsMappedPartition(folder)) return OpenWholeDisk(folder, access).fd;
+  const std::vector<fs::path> beneath = List(folder / "slaves");
+  return beneath.size() == 1 ? OpenNode(beneath.front(), access) : UniqueFd();
+}
+
 std::string ReadDeviceId(const std::string& folder) {
   const fs::path root = folder;
   // A multipath device and its partitions are the disk that their paths reach.
-  const std::string mapping = ReadAttribute(root / "dm/uuid");
-  if (mapping.starts_with("mpath-") || mapping.starts_with("part")) {
+  if (ReadAttribute(root / "dm/uuid").starts_with("mpath-") ||
+      IsMappedPartition(root)) {
     const std::vector<fs::path> paths = List(root / "slaves");
     return paths.empty() ? "" : ReadDeviceId(paths.front());
   }

@@ -16,6 +16,7 @@
 #include "disk/kernel_reservations.h"
 #include "disk/probe.h"
 #include "disk/request_queue.h"
+#include "disk/whole_device.h"
 
 namespace covey::disk {
 namespace {
@@ -180,20 +181,26 @@ StatusOr<Geometry> Measure(int fd, DiskInfo& info) {
   return geometry;
 }
 
-// A partition or a logical volume would pass the commands to the disk beneath,
-// and so fence the other users of that. Images and loop devices have no id.
-bool IsWholeDevice(const DiskInfo& info) {
-  return !info.device_id.empty() && !info.device_id.starts_with("dm:") &&
-         !info.is_partition;
+// What takes the disk's reservation commands. It is not valid if nothing may.
+UniqueFd OpenForCommands(const std::vector<Layer>& layers, int access,
+                         const DiskInfo& info) {
+  // A logical volume would pass the commands to the disk beneath, and so fence
+  // the other users of that. Images have no id, and loop devices add a layer.
+  if (info.device_id.empty() || info.device_id.starts_with("dm:") ||
+      layers.size() > (info.is_partition ? 2 : 1)) {
+    return {};
+  }
+  return OpenWholeDevice(layers.front().fd.get(), access, info);
 }
 
-KernelDevice DeviceOf(int fd, const DiskInfo& info, bool read_only) {
+KernelDevice DeviceOf(const std::shared_ptr<UniqueFd>& fd, const DiskInfo& info,
+                      bool read_only) {
   return {.name = Printable(info.path),
           .device_id = info.device_id,
-          .is_multipath = IsMapped(fd),
+          .is_multipath = IsMapped(fd->get()),
           .read_only = read_only,
           .ioctl = [fd](uint64_t request, void* argument) {
-            const int result = ioctl(fd, request, argument);
+            const int result = ioctl(fd->get(), request, argument);
             return result < 0 ? -errno : result;
           }};
 }
@@ -226,10 +233,13 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
   if (!engine) engine = NewThreadEngine(loop, fd);
   std::unique_ptr<Reservations> reservations;
   std::unique_ptr<UnitLock> unit_lock;
-  if (beneath.empty() && IsWholeDevice(info)) {
+  const auto whole =
+      std::make_shared<UniqueFd>(OpenForCommands(layers, access, info));
+  if (whole->valid()) {
     reservations =
-        OpenKernelReservations(loop, DeviceOf(fd, info, options.read_only));
-    unit_lock = NewKernelUnitLock(loop, DeviceOf(fd, info, options.read_only));
+        OpenKernelReservations(loop, DeviceOf(whole, info, options.read_only));
+    unit_lock =
+        NewKernelUnitLock(loop, DeviceOf(whole, info, options.read_only));
   }
   return std::make_unique<LocalDisk>(
       std::move(info), geometry, std::move(layers), std::move(engine),

@@ -1,7 +1,12 @@
 // The contract of Reservations, on tgt and on each kind of kernel device.
+#include <fcntl.h>
+
+#include "disk/label.h"
 #include "disk/request_queue.h"
+#include "disk/whole_device.h"
 #include "tests/disk/kernel_stand_in.h"
 #include "tests/disk/san_fixture.h"
+#include "tests/support/output_of.h"
 
 namespace covey::testing {
 namespace {
@@ -156,6 +161,29 @@ TEST_F(KernelTest, OnlyWholeDisksThatKnowTheCommandsHaveReservations) {
         loop_, {.ioctl = [error](uint64_t, void*) { return -error; }});
     EXPECT_EQ(reservations == nullptr, error == ENOTTY);
   }
+}
+
+// So a mount by PARTLABEL fences as one by the device's name does.
+TEST_F(KernelTest, APartitionStandsForItsDeviceIfMkfsMadeItAndItIsAlone) {
+  const LoopDevice device(image_.fd(), 512);
+  const UniqueFd partition(
+      open(device.AddPartition(kMiB, kMiB).c_str(), O_RDONLY | O_CLOEXEC));
+  const auto stands_for_device = [&] {
+    const UniqueFd whole =
+        disk::OpenWholeDevice(partition.get(), O_RDWR, {.is_partition = true});
+    const std::string link = "/proc/self/fd/" + std::to_string(whole.get());
+    return whole.valid() &&
+           std::filesystem::read_symlink(link) == device.path();
+  };
+  const auto edit_table = [&](const std::string& option) {
+    OutputOf({"sgdisk", option, image_.path()});
+  };
+  edit_table("--new=1:1M:+1M");
+  EXPECT_FALSE(stands_for_device());
+  edit_table(std::string("--typecode=1:") + disk::kPartitionType);
+  EXPECT_TRUE(stands_for_device());
+  edit_table("--new=2:2M:+1M");
+  EXPECT_FALSE(stands_for_device());
 }
 
 // Ends every transfer as a system call that returned `result`.
