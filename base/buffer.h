@@ -55,4 +55,10 @@ class Buffer {
   size_t size_ = 0;
 };
 
+inline uint64_t SizeOf(std::span<const Buffer> parts) {
+  uint64_t bytes = 0;
+  for (const Buffer& part : parts) bytes += part.size();
+  return bytes;
+}
+
 }  // namespace covey

@@ -11,6 +11,11 @@ constexpr Range BlocksOf(Range bytes) {
   return {bytes.begin / kBlockBytes, BlocksFor(bytes.end)};
 }
 
+// Those that they fill.
+constexpr Range WholeBlocksOf(Range bytes) {
+  return {BlocksFor(bytes.begin), bytes.end / kBlockBytes};
+}
+
 // To the multiples of `unit` around it, or within it.
 inline Range Widen(Range bytes, uint64_t unit) {
   return {RoundDown(bytes.begin, unit), RoundUp(bytes.end, unit)};

@@ -7,7 +7,6 @@
 #include "base/units.h"
 #include "cli/report.h"
 #include "node/configure.h"
-#include "node/orders.h"
 #include "volume/master.h"
 
 namespace covey::cli {

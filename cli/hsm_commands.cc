@@ -8,7 +8,6 @@
 #include "node/configure.h"
 #include "node/hsm_orders.h"
 #include "node/hsm_setup.h"
-#include "node/orders.h"
 
 namespace covey::cli {
 namespace {

@@ -58,7 +58,7 @@ Future<Status> RequestQueue::Write(uint64_t offset_bytes,
                                    std::vector<Buffer> parts) {
   if (!flush_failure_.ok()) return Ready(flush_failure_);
   counters_.writes++;
-  for (const Buffer& part : parts) counters_.written_bytes += part.size();
+  counters_.written_bytes += SizeOf(parts);
   return Submit(Transfer::Kind::kWrite, offset_bytes, std::move(parts));
 }
 

@@ -4,6 +4,7 @@
 
 #include "fuse/handlers.h"
 #include "model/acl.h"
+#include "model/inode.h"
 
 namespace covey::fuse {
 namespace {
@@ -46,13 +47,6 @@ Task<Status> AnswerProbe(Context& context, Request& request, InodeId id) {
   co_return OkStatus();
 }
 
-proto::Time TimeOf(const timespec& time) {
-  proto::Time result;
-  result.set_seconds(time.tv_sec);
-  result.set_nanos(time.tv_nsec);
-  return result;
-}
-
 proto::SetAttributes ChangeOf(InodeId id, const struct stat& to, uint32_t valid,
                               const proto::Time& now) {
   const auto has = [valid](uint32_t bits) { return (valid & bits) != 0; };
@@ -62,10 +56,12 @@ proto::SetAttributes ChangeOf(InodeId id, const struct stat& to, uint32_t valid,
   if (has(FATTR_UID)) change.set_uid(to.st_uid);
   if (has(FATTR_GID)) change.set_gid(to.st_gid);
   if (has(FATTR_ATIME)) {
-    *change.mutable_atime() = has(FATTR_ATIME_NOW) ? now : TimeOf(to.st_atim);
+    *change.mutable_atime() =
+        has(FATTR_ATIME_NOW) ? now : model::TimeOfStamp(to.st_atim);
   }
   if (has(FATTR_MTIME)) {
-    *change.mutable_mtime() = has(FATTR_MTIME_NOW) ? now : TimeOf(to.st_mtim);
+    *change.mutable_mtime() =
+        has(FATTR_MTIME_NOW) ? now : model::TimeOfStamp(to.st_mtim);
   }
   return change;
 }

@@ -190,8 +190,7 @@ void FileGate::Admit(Visits::iterator visit) {
     if (write_exposed_) refilled_.Add(BlocksOf(ticket.bytes));
     ForgetMissed(BlocksOf(ticket.bytes));
   } else if (ticket.kind == Kind::kCachedWrite) {
-    const Range whole = {BlocksFor(ticket.bytes.begin),
-                         ticket.bytes.end / kBlockBytes};
+    const Range whole = WholeBlocksOf(ticket.bytes);
     cached_.Add(whole);
     ForgetMissed(whole);
   }

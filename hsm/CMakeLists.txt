@@ -1,3 +1,3 @@
 covey_folder(hsm
   PUBLIC covey_archive_proto covey_file_events_proto covey_mdc covey_rpc
-  PRIVATE OpenSSL::Crypto PkgConfig::xxhash)
+  PRIVATE PkgConfig::xxhash)

@@ -1,19 +1,18 @@
 #include "hsm/archive.h"
 
 #include <fcntl.h>
-#include <openssl/rand.h>
 #include <sys/stat.h>
 
 #include <algorithm>
 #include <fstream>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/escaping.h"
 #include "absl/strings/str_join.h"
 #include "base/directory.h"
 #include "base/file_io.h"
 #include "base/unique_fd.h"
 #include "model/archive_folder.h"
+#include "rpc/authority.h"
 
 namespace covey::hsm {
 namespace {
@@ -103,10 +102,7 @@ Status SyncDirectory(const Path& directory) {
 }
 
 std::string Archive::RandomName() {
-  std::array<char, kNameChars / 2> bytes;
-  COVEY_CHECK(RAND_bytes(reinterpret_cast<unsigned char*>(bytes.data()),
-                         bytes.size()) == 1);
-  return absl::BytesToHexString({bytes.data(), bytes.size()});
+  return rpc::NewSecret().substr(0, kNameChars);
 }
 
 Status Archive::Create(const std::string& filesystem) const {

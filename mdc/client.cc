@@ -52,8 +52,7 @@ Client::Client(Runtime runtime, volume::Volume& volume, cms::Lease& lease,
       locks_(link_),
       scope_(runtime.executor) {}
 
-Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
-                                 Cancellation* cancellation) {
+Task<StatusOr<Held>> Client::Use(InodeId id, Access access) {
   if (const InodePtr inode = cache_.Peek(id, TokensFor(access))) {
     if (auto hold = inode->TryHold(TokensFor(access))) {
       co_return Held{inode, *std::move(hold)};
@@ -67,8 +66,7 @@ Task<StatusOr<Held>> Client::Use(InodeId id, Access access,
                              ? Read(kAttr) | Write(kTimes)
                              : TokensFor(Access::kExclusive) | kToChange;
   CO_ASSIGN_OR_RETURN(
-      Held held, co_await cache_.Acquire(id, TokensFor(access) | soon, wants,
-                                         cancellation));
+      Held held, co_await cache_.Acquire(id, TokensFor(access) | soon, wants));
   if (!model::IsRegular(held->record)) co_return PosixError(EINVAL);
   held.hold.Keep(TokensFor(access));
   co_return held;

@@ -43,8 +43,7 @@ class Client final : private ServerLink::Listener {
 
   // Holds TokensFor(access), which every call on a file's data requires.
   // Unless that is shared, the inode's size is right for as long as it is held.
-  Task<StatusOr<Held>> Use(InodeId id, Access access,
-                           Cancellation* cancellation = nullptr);
+  Task<StatusOr<Held>> Use(InodeId id, Access access);
 
   // As fsync or fdatasync. Requires: some Access, if it is a regular file.
   Task<Status> Sync(InodeId id, bool data_only);

@@ -16,8 +16,7 @@ Future<Status> DataDisk::Read(uint64_t offset_bytes, Buffer into) {
 Future<Status> DataDisk::Write(uint64_t offset_bytes,
                                std::vector<Buffer> parts) {
   if (!link_.status().ok()) return Ready(link_.status());
-  uint64_t end_bytes = offset_bytes;
-  for (const Buffer& part : parts) end_bytes += part.size();
+  const uint64_t end_bytes = offset_bytes + SizeOf(parts);
   if (!joinable_ || joinable_->bytes.end != offset_bytes ||
       end_bytes - joinable_->bytes.begin > kMostJoinedBytes) {
     joinable_ = std::make_shared<JointWrite>(Range{offset_bytes, end_bytes});

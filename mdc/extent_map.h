@@ -23,7 +23,7 @@ class ExtentMap {
     bool borrowed = false;
   };
 
-  // The first part of `blocks` that is not known. Empty if all is.
+  // The rest of `blocks`, from the first that is not known. Empty if all are.
   Range FirstUnknown(Range blocks) const;
   // The known part that starts at `block`.
   Range KnownFrom(uint64_t block) const;

@@ -103,7 +103,7 @@ Task<Status> FileWriter::FillHoles(CachedInode& inode, Range blocks) {
 
 Task<Status> FileWriter::Erase(CachedInode& inode, Range bytes,
                                bool keep_blocks) {
-  const Range whole = {BlocksFor(bytes.begin), bytes.end / kBlockBytes};
+  const Range whole = WholeBlocksOf(bytes);
   const uint64_t head_end = std::min(bytes.end, whole.begin * kBlockBytes);
   const uint64_t tail_begin = std::max(head_end, whole.end * kBlockBytes);
   for (const Range edge :

@@ -1,5 +1,7 @@
 #include "mds/keys.h"
 
+#include "base/bytes.h"
+
 namespace covey::mds {
 namespace {
 
@@ -14,9 +16,7 @@ std::string With(std::string key, uint64_t number) {
 
 bool TakeNumber(std::string_view& rest, uint64_t& number) {
   if (rest.size() < kNumberBytes) return false;
-  for (const char byte : rest.substr(0, kNumberBytes)) {
-    number = (number << 8) | static_cast<unsigned char>(byte);
-  }
+  number = BigAt(rest, 0, kNumberBytes);
   rest.remove_prefix(kNumberBytes);
   return true;
 }

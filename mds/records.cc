@@ -111,15 +111,23 @@ StatusOr<proto::Superblock> Records::GetSuperblock() {
   return *superblock;
 }
 
+StatusOr<RangeSet> Records::GetRuns(Table table) {
+  RangeSet runs;
+  RETURN_IF_ERROR(
+      Scan(Key(table),
+           [&](const ParsedKey& key, std::string_view value) -> StatusOr<bool> {
+             const std::optional<Range> run = DecodeRun(key, value);
+             if (!run)
+               return Damaged("a run of space that ends at block", key.id);
+             runs.Add(*run);
+             return true;
+           }));
+  return runs;
+}
+
 Status Records::LoadBorrowed() {
-  return Scan(
-      Key(Table::kBorrowed),
-      [&](const ParsedKey& key, std::string_view value) -> StatusOr<bool> {
-        const std::optional<Range> run = DecodeRun(key, value);
-        if (!run) return Damaged("borrowed space, record", key.id);
-        borrowed_.Add(*run);
-        return true;
-      });
+  ASSIGN_OR_RETURN(borrowed_, GetRuns(Table::kBorrowed));
+  return OkStatus();
 }
 
 StatusOr<proto::Inode> Records::GetInode(InodeId id) {

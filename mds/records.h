@@ -67,6 +67,8 @@ class Records {
   // From now on, an extent that overlaps `free` counts as damaged. The store
   // lives in such blocks, so nobody must be sent to read or write there.
   void Guard(const RangeSet& free) { free_ = &free; }
+  // All of a table of runs.
+  StatusOr<RangeSet> GetRuns(Table table);
   // The blocks that a rollback of the adoption needs. Pages of extents mark
   // them, once LoadBorrowed has been called.
   Status LoadBorrowed();

@@ -34,6 +34,13 @@ bool IsKnownType(uint32_t type);
 Status CheckName(std::string_view name);
 
 proto::Time TimeOf(Duration since_1970);
+// Of a timespec or its like, which may be too late for a Duration.
+proto::Time TimeOfStamp(const auto& stamp) {
+  proto::Time time;
+  time.set_seconds(stamp.tv_sec);
+  time.set_nanos(stamp.tv_nsec);
+  return time;
+}
 std::strong_ordering Compare(const proto::Time& a, const proto::Time& b);
 
 // Sets ctime. It always rises, even if this node's clock is behind another's,

@@ -6,7 +6,6 @@
 #include <map>
 
 #include "absl/strings/ascii.h"
-#include "absl/strings/str_format.h"
 #include "absl/strings/str_join.h"
 #include "base/has.h"
 #include "base/refusal.h"

@@ -4,7 +4,6 @@
 #include <cerrno>
 #include <thread>
 
-#include "base/has.h"
 #include "fence/chain.h"
 #include "fence/reservation.h"
 #include "node/survey.h"

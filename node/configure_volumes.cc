@@ -6,7 +6,6 @@
 #include "base/refusal.h"
 #include "node/configure.h"
 #include "node/kinship.h"
-#include "node/orders.h"
 #include "offline/relabel.h"
 #include "volume/edits.h"
 #include "volume/repositories.h"
@@ -341,7 +340,7 @@ StatusOr<uint64_t> Scrub(Remote& remote, const VolumeRequest& request,
   RETURN_IF_ERROR(await_sweep());
   RETURN_IF_ERROR(Configure(remote, [&](Configuration& next) {
     auto& volumes = *next.registry.mutable_volumes();
-    if (!volume::HasMirror(volume::FindId(volumes, id)->layout()))
+    if (!volume::HasMirror(volume::LayoutOf(next.registry, id)))
       return Invalid(
           "the volume has no mirror, so there is nothing to compare");
     for (const uint32_t each : volume::WithRepository(next.registry, id)) {

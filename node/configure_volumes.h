@@ -20,7 +20,9 @@ struct VolumeRequest {
       [](uint64_t, uint64_t) {};
 };
 
-// Each of these returns whether the cluster is running.
+// Each of these returns false if the cluster is not running, but RetireDisk
+// only if a copy then waits.
+
 // With no disks, it grows into what its own have to spare or have been enlarged
 // by.
 StatusOr<bool> GrowVolume(Remote& remote, const VolumeRequest& request);

@@ -27,7 +27,8 @@ struct Sighting {
   disk::Registry registry;
 };
 
-// All of these block, on any thread, and lock no disk.
+// All of these block, on any thread. They lock a disk only while AreOneDisk
+// writes to it.
 StatusOr<Sighting> LookAt(const std::string& path,
                           const std::string& initiator);
 

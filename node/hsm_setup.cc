@@ -4,7 +4,6 @@
 #include "hsm/archive.h"
 #include "node/agents.h"
 #include "node/configure.h"
-#include "node/orders.h"
 
 namespace covey::node {
 namespace {

@@ -9,7 +9,6 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
 #include "base/deadline.h"
-#include "base/log.h"
 #include "rpc/local_channel.h"
 
 namespace covey::node {

@@ -247,6 +247,8 @@ class Incarnation final : private cms::World,
   const char* StateOf(const cms::Member& member) const;
   void DescribeFilesystems(proto::Report& report) const;
   Task<Reply> DescribeCluster();
+
+  // In incarnation_checks.cc.
   Task<Reply> TestFencing();
   Task<Reply> TestMechanisms();
   Task<Reply> CheckArchive(disk::Registry::Filesystem filesystem);

@@ -4,7 +4,6 @@
 
 #include "absl/cleanup/cleanup.h"
 #include "base/has.h"
-#include "base/log.h"
 #include "base/refusal.h"
 #include "fence/confirmation.h"
 #include "model/error.h"

@@ -3,9 +3,7 @@
 #include <cerrno>
 
 #include "base/deadline.h"
-#include "base/has.h"
 #include "base/log.h"
-#include "model/error.h"
 #include "node/incarnation.h"
 
 namespace covey::node {

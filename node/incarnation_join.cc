@@ -3,9 +3,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "base/deadline.h"
 #include "base/has.h"
-#include "base/log.h"
 #include "base/refusal.h"
 #include "cms/versions.h"
 #include "model/error.h"

@@ -1,9 +1,6 @@
 #include "node/mirrors.h"
 
 #include "base/has.h"
-#include "base/log.h"
-#include "base/refusal.h"
-#include "model/error.h"
 #include "rpc/local_channel.h"
 
 namespace covey::node {

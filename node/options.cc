@@ -6,7 +6,6 @@
 #include <array>
 #include <cerrno>
 
-#include "absl/strings/ascii.h"
 #include "absl/strings/numbers.h"
 #include "absl/strings/str_format.h"
 #include "absl/strings/str_split.h"

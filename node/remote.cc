@@ -8,7 +8,6 @@
 #include "node/admin_socket.h"
 #include "node/host.h"
 #include "node/proof.h"
-#include "node/seat.h"
 #include "volume/layout.h"
 
 namespace covey::node {

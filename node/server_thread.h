@@ -26,7 +26,7 @@ class ServerThread {
 
   // As mds::Server::Open. Returns once all that it has replayed is durable.
   Future<Status> Open(std::vector<proto::ClientManifest> manifests,
-                      Duration hold, Duration old_hold = {});
+                      Duration hold, Duration old_hold);
   // As mds::Server::Grow, to the size that the volume has now.
   Future<Status> Grow();
   // As in mds::Server. None unless it is open, and its store works.

@@ -4,7 +4,6 @@
 #include <thread>
 
 #include "node/configure.h"
-#include "node/orders.h"
 #include "node/snapshot_warnings.h"
 
 namespace covey::node {

@@ -73,8 +73,8 @@ Task<VolumeSet::Layout> VolumeSet::Survey(
     co_return PosixError(EAGAIN, "this node has not had its layout yet");
   CO_RETURN_IF_ERROR(volume::CheckVolume(*registry, id));
   volume::Devices devices;
-  for (const std::string& uuid : volume::DisksOf(
-           *registry, volume::FindId(registry->volumes(), id)->layout())) {
+  for (const std::string& uuid :
+       volume::DisksOf(*registry, volume::LayoutOf(*registry, id))) {
     const Registry::Disk& listed = *volume::FindUuid(registry->disks(), uuid);
     if (listed.state() == Registry::Disk::FAILED) continue;
     const StatusOr<MemberDisk*> disk = co_await site_.Find(listed);

@@ -66,17 +66,10 @@ Task<StatusOr<FsckReport>> CheckVolume(EventLoop& loop, volume::Volume& volume,
 Task<StatusOr<RangeSet>> FindFreeBlocks(EventLoop& loop,
                                         volume::Volume& volume) {
   RangeSet free;
-  const auto add = [&](const mds::ParsedKey& key,
-                       std::string_view value) -> StatusOr<bool> {
-    const std::optional<Range> run = mds::DecodeRun(key, value);
-    if (!run) return mds::Damaged("free space, record", key.id);
-    free.Add(*run);
-    return true;
-  };
   CO_RETURN_IF_ERROR(co_await WithStore(
       loop, volume, StoreUse::kRead, [&](mds::Store& store) -> Status {
-        RETURN_IF_ERROR(mds::Records(store, [](const Status&) {
-                        }).Scan(mds::Key(mds::Table::kFree), add));
+        mds::Records records(store, [](const Status&) {});
+        ASSIGN_OR_RETURN(free, records.GetRuns(mds::Table::kFree));
         free.RemoveAll(store.OwnedBlocks());
         for (const Range run : store.SpareBlocks()) free.Add(run);
         return OkStatus();

@@ -140,9 +140,7 @@ uint16_t Endpoint::port() const { return core_->engine().port(); }
 
 Traffic Endpoint::traffic() const {
   const TrafficCounters& counters = core_->traffic();
-  return {.messages_sent = counters.messages_sent,
-          .messages_received = counters.messages_received,
-          .bytes_sent = counters.bytes_sent,
+  return {.bytes_sent = counters.bytes_sent,
           .bytes_received = counters.bytes_received,
           .batches_sent = counters.batches_sent};
 }

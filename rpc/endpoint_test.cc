@@ -98,10 +98,8 @@ TEST_F(EndpointTest, BatchesWhatQueuesBehindAWriteAndCountsIt) {
   client.Send("12345", 10000);
   for (int i = 0; i < 10000; ++i) ASSERT_EQ(server.received.Take(), "12345");
 
-  EXPECT_EQ(client_->traffic().messages_sent, 10000);
   EXPECT_EQ(client_->traffic().bytes_sent, 50000);
   EXPECT_LT(client_->traffic().batches_sent, 5000);
-  EXPECT_EQ(server_.endpoint->traffic().messages_received, 10000);
   EXPECT_EQ(server_.endpoint->traffic().bytes_received, 50000);
 }
 

@@ -34,10 +34,6 @@ class Stream::Handle final : public Channel {
   void Send(std::string message) override {
     const auto stream = stream_.lock();
     if (!stream || !stream->Queue(std::move(message))) return;
-    if (executor_ == nullptr) {
-      stream->Flush();
-      return;
-    }
     executor_->Post([weak = stream_] {
       if (const auto alive = weak.lock()) alive->Flush();
     });
@@ -86,7 +82,6 @@ bool Stream::Queue(std::string message) {
   } else if (unsent_bytes_ > kMaxBacklogBytes) {
     EndLocked(BacklogTooLarge());
   } else {
-    ++traffic_.messages_sent;
     traffic_.bytes_sent += message.size();
     unsent_.push_back(std::move(message));
   }
@@ -162,7 +157,6 @@ void Stream::OnRead(const StatusOr<std::string>& bytes) {
       End(MessageTooLarge());
       return;
     }
-    ++traffic_.messages_received;
     traffic_.bytes_received += message.size();
     messages.push_back(std::move(message));
   }

@@ -14,8 +14,6 @@ namespace covey::rpc {
 
 // Traffic, as the streams of an endpoint add to it from any thread.
 struct TrafficCounters {
-  std::atomic<uint64_t> messages_sent;
-  std::atomic<uint64_t> messages_received;
   std::atomic<uint64_t> bytes_sent;
   std::atomic<uint64_t> bytes_received;
   std::atomic<uint64_t> batches_sent;

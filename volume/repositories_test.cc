@@ -23,7 +23,7 @@ class RepositoriesTest : public ::testing::Test {
   }
   Registry& registry() { return rig_.registry; }
   const Layout& layout() {
-    return FindId(registry().volumes(), RepositoryOf(registry(), 1))->layout();
+    return LayoutOf(registry(), RepositoryOf(registry(), 1));
   }
   void Grow() {
     const Registry before = registry();

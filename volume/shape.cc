@@ -180,13 +180,9 @@ class Planner {
     for (const Range gap :
          Unassigned(registry, *FindUuid(registry.disks(), uuid)).ranges()) {
       if (bytes == 0) break;
-      Registry::Slice& slice = *registry.add_slices();
-      slice.set_id(NextId(registry.slices()));
-      slice.set_disk_uuid(uuid);
-      slice.set_offset_bytes(gap.begin);
-      slice.set_length_bytes(std::min(bytes, gap.length()));
-      bytes -= slice.length_bytes();
-      layout.add_parts()->set_slice_id(slice.id());
+      const uint64_t taken = std::min(bytes, gap.length());
+      AddSlice(registry, uuid, {gap.begin, gap.begin + taken}, layout);
+      bytes -= taken;
     }
     return layout.parts_size() == 1 ? layout.parts(0) : layout;
   }
@@ -195,6 +191,16 @@ class Planner {
 };
 
 }  // namespace
+
+void AddSlice(Registry& registry, const std::string& uuid, Range bytes,
+              Layout& concat) {
+  Registry::Slice& slice = *registry.add_slices();
+  slice.set_id(NextId(registry.slices()));
+  slice.set_disk_uuid(uuid);
+  slice.set_offset_bytes(bytes.begin);
+  slice.set_length_bytes(bytes.length());
+  concat.add_parts()->set_slice_id(slice.id());
+}
 
 StatusOr<Shape> ParseShape(std::string_view text,
                            std::span<const std::string> disks,

@@ -30,6 +30,10 @@ Shape ShapeOf(const Registry& registry, const Layout& layout);
 // What no slice has of that disk.
 uint64_t UnassignedBytes(const Registry& registry, const Registry::Disk& disk);
 
+// Makes those bytes of a disk a slice, at the end of `concat`.
+void AddSlice(Registry& registry, const std::string& uuid, Range bytes,
+              Layout& concat);
+
 // The most that Place can give it: without the disks' reserves, or with them.
 uint64_t RoomFor(const Registry& registry, const Shape& shape,
                  bool use_reserve = false);

@@ -29,9 +29,8 @@ Task<Transfers::Reconciled> ReadAndWriteBack(const Transfers& disks,
     const bool counts = backlog.Counts(due);
     Transfers::Reconciled its =
         co_await disks.Reconcile(due.begin, part(due), backlog.CompareFor(due));
-    all.read.Update(its.read);
-    all.faults.merge(its.faults);
-    all.differing_bytes += counts ? its.differing_bytes : 0;
+    if (!counts) its.differing_bytes = 0;
+    all.Add(std::move(its));
     done.Add(due);
   }
   for (const Range rest : done.Gaps(bytes)) {
@@ -114,7 +113,7 @@ Future<StatusOr<uint64_t>> SharedVolume::Reconcile(Range bytes,
 Future<Status> SharedVolume::Submit(Request request) {
   Status valid = disk::CheckRequest(*this, request.bytes.begin, request.parts);
   if (!valid.ok()) return Ready(std::move(valid));
-  for (const Buffer& part : request.parts) request.bytes.end += part.size();
+  request.bytes.end += SizeOf(request.parts);
   if (request.bytes.empty() && request.kind != Request::Kind::kFlush)
     return Ready(OkStatus());
   return Start(scope_, Run(std::move(request)));

@@ -227,12 +227,7 @@ Task<Transfers::Reconciled> Transfers::Reconcile(uint64_t offset_bytes,
                        compare)));
   }
   Reconciled all;
-  for (Future<Reconciled>& piece : pieces) {
-    Reconciled its = co_await piece;
-    all.read.Update(its.read);
-    all.faults.merge(its.faults);
-    all.differing_bytes += its.differing_bytes;
-  }
+  for (Future<Reconciled>& piece : pieces) all.Add(co_await piece);
   co_return all;
 }
 

@@ -16,6 +16,12 @@ Uuids UuidsOf(const Faults& faults);
 struct Transfers {
   enum class Compare : uint8_t { kNo, kReport, kMend };
   struct Reconciled {
+    void Add(Reconciled other) {
+      read.Update(other.read);
+      faults.merge(other.faults);
+      differing_bytes += other.differing_bytes;
+    }
+
     Status read;
     Faults faults = {};
     uint64_t differing_bytes = 0;  // Among the copies that are not stale.

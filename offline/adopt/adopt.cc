@@ -13,6 +13,7 @@
 #include "offline/with_store.h"
 #include "volume/edits.h"
 #include "volume/private_volume.h"
+#include "volume/shape.h"
 
 namespace covey::offline {
 namespace {
@@ -73,14 +74,8 @@ Status AddFilesystem(Registry& registry, const MkfsOptions& options,
   volume::AddDisk(registry, label, PathHint(options.paths.at(0)), 0);
   volume::Layout layout;
   layout.set_kind(volume::Layout::CONCAT);
-  for (const Range bytes : placement.slices()) {
-    Registry::Slice& slice = *registry.add_slices();
-    slice.set_id(volume::NextId(registry.slices()));
-    slice.set_disk_uuid(label.disk_uuid());
-    slice.set_offset_bytes(bytes.begin);
-    slice.set_length_bytes(bytes.length());
-    layout.add_parts()->set_slice_id(slice.id());
-  }
+  for (const Range bytes : placement.slices())
+    volume::AddSlice(registry, label.disk_uuid(), bytes, layout);
   return volume::AddFilesystem(registry, options.name, layout);
 }
 

@@ -172,8 +172,7 @@ class Importer {
   StatusOr<std::vector<model::Extent>> FindInPlace(
       const SourceFile::Extent& extent) const {
     std::vector<model::Extent> parts;
-    const Range blocks = {BlocksFor(extent.bytes.begin),
-                          extent.bytes.end / kBlockBytes};
+    const Range blocks = WholeBlocksOf(extent.bytes);
     if (!extent.disk_offset_bytes || blocks.empty()) return parts;
     const uint64_t first_byte =
         *extent.disk_offset_bytes +

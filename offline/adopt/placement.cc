@@ -2,6 +2,7 @@
 
 #include <optional>
 
+#include "base/byte_range.h"
 #include "base/refusal.h"
 #include "disk/label.h"
 #include "mds/store/owned_space.h"
@@ -51,8 +52,7 @@ StatusOr<Placement> Placement::Choose(uint64_t disk_bytes,
 
   free_bytes.Add(*store);
   for (const Range run : free_bytes.ranges()) {
-    for (const Part& part :
-         placement.Map({BlocksFor(run.begin), run.end / kBlockBytes})) {
+    for (const Part& part : placement.Map(WholeBlocksOf(run))) {
       placement.free_.Add(part.volume);
     }
   }

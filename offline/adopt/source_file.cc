@@ -13,6 +13,7 @@
 #include "absl/strings/str_cat.h"
 #include "absl/strings/str_split.h"
 #include "base/buffer.h"
+#include "model/inode.h"
 #include "model/ops/ops.h"
 
 namespace covey::offline {
@@ -21,13 +22,6 @@ namespace {
 constexpr uint32_t kExtentsPerCall = 64;
 constexpr uint32_t kPlainFlags = FIEMAP_EXTENT_LAST | FIEMAP_EXTENT_UNWRITTEN |
                                  FIEMAP_EXTENT_MERGED | FIEMAP_EXTENT_SHARED;
-
-proto::Time TimeOf(const statx_timestamp& stamp) {
-  proto::Time time;
-  time.set_seconds(stamp.tv_sec);
-  time.set_nanos(stamp.tv_nsec);
-  return time;
-}
 
 }  // namespace
 
@@ -50,9 +44,9 @@ StatusOr<SourceFile> SourceFile::Find(int directory, const std::string& name) {
   record.set_gid(info.stx_gid);
   record.set_links(info.stx_nlink);
   record.set_device(makedev(info.stx_rdev_major, info.stx_rdev_minor));
-  *record.mutable_atime() = TimeOf(info.stx_atime);
-  *record.mutable_mtime() = TimeOf(info.stx_mtime);
-  *record.mutable_ctime() = TimeOf(info.stx_ctime);
+  *record.mutable_atime() = model::TimeOfStamp(info.stx_atime);
+  *record.mutable_mtime() = model::TimeOfStamp(info.stx_mtime);
+  *record.mutable_ctime() = model::TimeOfStamp(info.stx_ctime);
   if (S_ISREG(info.stx_mode)) record.set_size_bytes(info.stx_size);
   if (S_ISLNK(info.stx_mode)) {
     std::array<char, model::kMaxTargetBytes> target;

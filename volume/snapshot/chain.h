@@ -82,7 +82,8 @@ class Chain {
   bool sealed_ = false;
 };
 
-// Adds `copy`, as made at that offset of the repository.
+// Records that snapshot `number` has been given `copy`. `written` is as in
+// Chain::Copy.
 void AddCopied(proto::Transaction& transaction, uint32_t number, bool written,
                Extent copy);
 

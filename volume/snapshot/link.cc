@@ -82,8 +82,7 @@ void Link::Answer(uint64_t term, uint64_t order, proto::KeeperAnswer answer) {
 
 Task<Status> Link::WriteBase(volume::Volume& base, uint64_t offset_bytes,
                              std::vector<Buffer> parts, uint32_t restores) {
-  Range bytes = {offset_bytes, offset_bytes};
-  for (const Buffer& part : parts) bytes.end += part.size();
+  const Range bytes = {offset_bytes, offset_bytes + SizeOf(parts)};
   while (!clear_.Contains(bytes)) {
     Scope scope(executor_);
     std::vector<Future<Status>> steps;
