@@ -189,17 +189,20 @@ Task<std::optional<proto::Report>> AskOutsider(Remote& remote,
   co_return std::nullopt;
 }
 
-// A node whose slot says that it runs, and that no report lists.
+// A node whose slot says that it runs, or is damaged, and that no report lists.
 Task<Status> AddOutsider(Remote& remote, RealSite& site, uint32_t slot,
                          SlotRecord record, Survey& survey) {
   Survey::Node node = {
-      record.name(),
+      fence::NameOf(record, slot),
       "dead",
       record.hostname(),
       record.pid(),
       record.addresses().empty() ? "" : record.addresses(0),
       Has(survey.view.voters(), slot, &cms::View::Voter::slot)};
-  const Fate fate = ApparentFate(site, slot, record);
+  // One that runs would have written its slot again.
+  const Fate fate = record.state() == SlotRecord::DAMAGED
+                        ? Fate::kEnded
+                        : ApparentFate(site, slot, record);
   if (fate == Fate::kRunning || fate == Fate::kUnknown) {
     const std::optional<proto::Report> told =
         co_await AskOutsider(remote, record);
@@ -238,7 +241,8 @@ Task<Status> AddOutsiders(Remote& remote, RealSite& site,
   Scope scope(remote.loop());
   std::vector<Future<Status>> looks;
   for (uint32_t slot = 0; slot < records.size(); slot++) {
-    if (records[slot].state() == SlotRecord::RUNNING &&
+    const SlotRecord::State state = records[slot].state();
+    if ((state == SlotRecord::RUNNING || state == SlotRecord::DAMAGED) &&
         !members.contains(slot)) {
       looks.push_back(
           Start(scope, AddOutsider(remote, site, slot, records[slot], survey)));

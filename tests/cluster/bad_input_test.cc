@@ -265,7 +265,7 @@ TEST_F(BadInputTest, AVoterWithADamagedSlotIsRemovedByItsListedName) {
 TEST_F(BadInputTest, ACommandFailsIfItsOutputIsLost) {
   disk_ = MakeImage("disk.img", kDiskBytes);
   for (Argv command : {Mkfs(), Argv{"covey", "status", disk_},
-                       Argv{"covey", "disk", "resignature", disk_}}) {
+                       Argv{"covey", "disk", "list", disk_}}) {
     command.insert(command.begin(), {"sh", "-c", "\"$@\" >/dev/full", "sh"});
     ExpectRefusal(command, "output");
   }
