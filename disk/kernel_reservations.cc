@@ -5,6 +5,7 @@
 #include <linux/pr.h>
 #include <sys/ioctl.h>
 
+#include "base/has.h"
 #include "base/thread_pool.h"
 #include "disk/file_lock.h"
 #include "disk/kernel_passthrough.h"
@@ -129,8 +130,16 @@ class KernelCommands final : public ScsiReservationCommands {
       co_return co_await ChangeNvme(NvmeChange::kUnregister, key, 0);
     const Status status =
         co_await Change(IOC_PR_REGISTER, pr_registration{.old_key = key});
-    if (!NeedsOwnCommand(status)) co_return status;
-    co_return co_await ScsiReservationCommands::Unregister(key);
+    if (NeedsOwnCommand(status))
+      co_return co_await ScsiReservationCommands::Unregister(key);
+    if (!has_many_paths() || ErrnoOf(status) != kReservationConflict)
+      co_return status;
+    // The holder's leaving is a unit attention on the next path. The attempt
+    // that follows then ends at the path that has no key any more.
+    CO_ASSIGN_OR_RETURN(const Reservations::State state, co_await Read());
+    if (!Has(state.keys, key)) co_return status;
+    co_return co_await Change(IOC_PR_REGISTER,
+                              pr_registration{.flags = PR_FL_IGNORE_KEY});
   }
 
   Future<Status> ChangeNvme(NvmeChange change, uint64_t key,

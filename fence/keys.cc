@@ -114,7 +114,9 @@ Task<Status> ScsiKeys::KeepOnly(Slots slots) {
 
 Task<Status> ScsiKeys::Remove() {
   CO_ASSIGN_OR_RETURN(const State state, co_await disk_.Read());
-  if (state.keys != std::vector{key_}) co_return OkStatus();
+  // It is there once for each path to the disk.
+  if (std::set(state.keys.begin(), state.keys.end()) != std::set{key_})
+    co_return OkStatus();
   co_return co_await disk_.Unregister(key_);
 }
 

@@ -1,6 +1,6 @@
 # SAN disks: against a real iSCSI target, and a stand-in for the kernel's drivers.
 file(GLOB sources CONFIGURE_DEPENDS *.cc)
-covey_test(san_test SOURCES ${sources} LINKS covey_offline covey_testing LABEL disk)
+covey_test(san_test SOURCES ${sources} LINKS covey_fence covey_offline covey_testing LABEL disk)
 
 # This one sits through the real time-outs, so it runs beside the others.
 set(waiting "*.SilentTarget*")

@@ -89,7 +89,10 @@ int KernelStandIn::RegisterEveryPath(int host, const pr_registration& change) {
   }
   std::optional<uint64_t> old_key = change.old_key;
   if ((change.flags & PR_FL_IGNORE_KEY) != 0) old_key.reset();
+  const bool was_reserved = holder_.has_value();
   for (int path = 0; path < (kind_ == Kind::kMultipath ? 2 : 1); path++) {
+    // As Linux 6.1 does, it passes on the news that the reservation has gone.
+    if (was_reserved && !holder_) return kCheckCondition;
     if (!Register({host, path}, old_key, change.new_key)) return kScsiConflict;
   }
   return 0;

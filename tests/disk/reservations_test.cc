@@ -4,6 +4,7 @@
 #include "disk/label.h"
 #include "disk/request_queue.h"
 #include "disk/whole_device.h"
+#include "fence/keys.h"
 #include "tests/disk/kernel_stand_in.h"
 #include "tests/disk/san_fixture.h"
 #include "tests/support/output_of.h"
@@ -89,6 +90,17 @@ TEST_P(ReservationsTest, RegistrantsWriteUntilTheHolderLeavesAndThenAnyone) {
   EXPECT_THAT(Writers(), ElementsAre(kA, kB, kC));
   EXPECT_THAT(Do(On(kA).Reserve(kKeyA)), FailsWith(kReservationConflict));
   EXPECT_THAT(Do(On(kA).Unregister(kKeyA)), FailsWith(kReservationConflict));
+}
+
+TEST_P(ReservationsTest, OnlyTheLastNodeToLeaveOpensTheDisk) {
+  fence::ScsiKeys keys(On(kC), /*prefix=*/7, /*slot=*/0);
+  ASSERT_OK(Do(keys.Add()));
+  ASSERT_OK(Do(keys.Remove()));
+  EXPECT_TRUE(Do(keys.IsPresent()).value());
+  ASSERT_OK(Do(keys.KeepOnly({0})));
+  EXPECT_THAT(Writers(), ElementsAre(kC));
+  ASSERT_OK(Do(keys.Remove()));
+  ExpectState(std::nullopt, {});
 }
 
 TEST_P(ReservationsTest, PreemptNeedsAKeyOfOurOwnButNoVictim) {
