@@ -130,13 +130,17 @@ std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info) {
   return layers;
 }
 
-UniqueFd OpenDeviceOfPartition(int fd, int access) {
+UniqueFd OpenDeviceOfFirstPartition(int fd, int access) {
   struct stat about = {};
   if (fstat(fd, &about) != 0) return {};
   const fs::path folder = FolderOf(about.st_rdev);
-  if (!IsMappedPartition(folder)) return OpenWholeDisk(folder, access).fd;
+  if (ReadAttribute(folder / "partition") == "1")
+    return OpenNode(folder.parent_path(), access);
   const std::vector<fs::path> beneath = List(folder / "slaves");
-  return beneath.size() == 1 ? OpenNode(beneath.front(), access) : UniqueFd();
+  return ReadAttribute(folder / "dm/uuid").starts_with("part1-") &&
+                 beneath.size() == 1
+             ? OpenNode(beneath.front(), access)
+             : UniqueFd();
 }
 
 std::string ReadDeviceId(const std::string& folder) {

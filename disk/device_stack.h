@@ -22,8 +22,8 @@ struct Layer {
 std::vector<Layer> OpenLayers(int fd, int access, DiskInfo& info);
 
 // What a partition, the kernel's or the device mapper's, is a part of. It is
-// not valid if that cannot be opened.
-UniqueFd OpenDeviceOfPartition(int fd, int access);
+// not valid unless the partition is number 1, and that can be opened.
+UniqueFd OpenDeviceOfFirstPartition(int fd, int access);
 
 // The identifier in a whole disk's folder in sysfs. See DiskInfo::device_id.
 std::string ReadDeviceId(const std::string& folder);

@@ -181,18 +181,6 @@ StatusOr<Geometry> Measure(int fd, DiskInfo& info) {
   return geometry;
 }
 
-// What takes the disk's reservation commands. It is not valid if nothing may.
-UniqueFd OpenForCommands(const std::vector<Layer>& layers, int access,
-                         const DiskInfo& info) {
-  // A logical volume would pass the commands to the disk beneath, and so fence
-  // the other users of that. Images have no id, and loop devices add a layer.
-  if (info.device_id.empty() || info.device_id.starts_with("dm:") ||
-      layers.size() > (info.is_partition ? 2 : 1)) {
-    return {};
-  }
-  return OpenWholeDevice(layers.front().fd.get(), access, info);
-}
-
 KernelDevice DeviceOf(const std::shared_ptr<UniqueFd>& fd, const DiskInfo& info,
                       bool read_only) {
   return {.name = Printable(info.path),
@@ -233,8 +221,8 @@ StatusOr<std::unique_ptr<Disk>> OpenLocalDisk(EventLoop& loop,
   if (!engine) engine = NewThreadEngine(loop, fd);
   std::unique_ptr<Reservations> reservations;
   std::unique_ptr<UnitLock> unit_lock;
-  const auto whole =
-      std::make_shared<UniqueFd>(OpenForCommands(layers, access, info));
+  const auto whole = std::make_shared<UniqueFd>();
+  ASSIGN_OR_RETURN(*whole, OpenWholeDevice(layers, access, info));
   if (whole->valid()) {
     reservations =
         OpenKernelReservations(loop, DeviceOf(whole, info, options.read_only));

@@ -1,14 +1,17 @@
 #pragma once
 
-#include "base/unique_fd.h"
-#include "disk/disk.h"
+#include <span>
+
+#include "disk/device_stack.h"
 
 namespace covey::disk {
 
-// Another descriptor for the disk that is open as `fd`. For a partition, as
-// PARTLABEL names, it is for the device, provided that mkfs has made the
-// partition and it is alone there. Otherwise it is not valid: to reserve that
-// device would fence its other users.
-UniqueFd OpenWholeDevice(int fd, int access, const DiskInfo& info);
+// A descriptor that takes the reservation commands of the disk which is the
+// first of `layers`. For a partition, as PARTLABEL names, that is its device,
+// provided that mkfs has made the partition and it is alone there. It is not
+// valid where a reservation would fence the other users of a device.
+// Fails if the partition table cannot be read.
+StatusOr<UniqueFd> OpenWholeDevice(std::span<const Layer> layers, int access,
+                                   const DiskInfo& info);
 
 }  // namespace covey::disk

@@ -178,24 +178,36 @@ TEST_F(KernelTest, OnlyWholeDisksThatKnowTheCommandsHaveReservations) {
 // So a mount by PARTLABEL fences as one by the device's name does.
 TEST_F(KernelTest, APartitionStandsForItsDeviceIfMkfsMadeItAndItIsAlone) {
   const LoopDevice device(image_.fd(), 512);
-  const UniqueFd partition(
+  std::vector<disk::Layer> layers(2);
+  layers[0].fd = UniqueFd(
       open(device.AddPartition(kMiB, kMiB).c_str(), O_RDONLY | O_CLOEXEC));
+  const auto open_whole = [&] {
+    return disk::OpenWholeDevice(layers, O_RDWR,
+                                 {.device_id = "wwid:1",
+                                  .is_partition = true,
+                                  .partition_start_bytes = kMiB});
+  };
   const auto stands_for_device = [&] {
-    const UniqueFd whole =
-        disk::OpenWholeDevice(partition.get(), O_RDWR, {.is_partition = true});
+    const UniqueFd whole = open_whole().value();
     const std::string link = "/proc/self/fd/" + std::to_string(whole.get());
     return whole.valid() &&
            std::filesystem::read_symlink(link) == device.path();
   };
-  const auto edit_table = [&](const std::string& option) {
-    OutputOf({"sgdisk", option, image_.path()});
+  const auto edit_table = [&](std::vector<std::string> options) {
+    options.insert(options.begin(), {"sgdisk", image_.path()});
+    OutputOf(options);
   };
-  edit_table("--new=1:1M:+1M");
+  const std::string ours = std::string("--typecode=1:") + disk::kPartitionType;
+  edit_table({"--new=1:1M:+1M"});
   EXPECT_FALSE(stands_for_device());
-  edit_table(std::string("--typecode=1:") + disk::kPartitionType);
+  edit_table({ours});
   EXPECT_TRUE(stands_for_device());
-  edit_table("--new=2:2M:+1M");
+  edit_table({"--new=2:2M:+1M"});
   EXPECT_FALSE(stands_for_device());
+  edit_table({"--clear", "--new=1:2M:+1M", ours});  // Ours is out of date.
+  EXPECT_FALSE(stands_for_device());
+  image_.Resize(0);  // Every read of the table fails.
+  EXPECT_THAT(open_whole().status(), FailsWith(EIO));
 }
 
 // Ends every transfer as a system call that returned `result`.
